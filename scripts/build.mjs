@@ -1,0 +1,76 @@
+// Bundles each program into one file under dist/, so that starting one reads no node_modules.
+import { execFileSync } from "node:child_process";
+import { chmodSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { build } from "esbuild";
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+const require = createRequire(import.meta.url);
+// Built aside and moved in file by file, so that a running Skylift never reads half a bundle.
+const draft = `.cache/build-${process.pid}`;
+
+const common = {
+  bundle: true,
+  platform: "node",
+  target: "node20",
+  loader: { ".sh": "text" },
+  legalComments: "eof",
+  logLevel: "warning",
+  // CommonJS starts faster than ESM, and its import() need not bring in the ESM loader.
+  format: "cjs",
+  supported: { "dynamic-import": false },
+  define: { DIST_DIR: "__dirname" },
+  minifySyntax: true,
+  minifyWhitespace: true,
+  charset: "ascii",
+};
+
+/** What few commands need is a bundle of its own, which the others never read. */
+const lazyParts = { "../task/validate.js": "validate.cjs", tar: "tar.cjs" };
+const splitLazyParts = {
+  name: "split-lazy-parts",
+  setup(bundler) {
+    bundler.onResolve({ filter: /validate\.js$|^tar$/ }, ({ path, kind }) =>
+      kind === "dynamic-import" && path in lazyParts ? { path: `./${lazyParts[path]}`, external: true } : undefined,
+    );
+  },
+};
+
+const bundle = (entry, file, options = {}) =>
+  build({ ...common, entryPoints: [entry], outfile: join(draft, file), plugins: [splitLazyParts], ...options });
+
+await Promise.all([
+  bundle("src/cli/main.ts", "cli.cjs", { banner: { js: "#!/usr/bin/env node" } }),
+  bundle("src/server/main.ts", "server.cjs"),
+  bundle("src/agent/main.ts", "agent.cjs"),
+  bundle("src/task/validate.ts", "validate.cjs"),
+  bundle("tar", "tar.cjs"),
+  bundle("src/task/json-schema.ts", "json-schema.cjs"),
+  bundle("src/sdk/index.ts", "index.js", {
+    format: "esm",
+    supported: {},
+    minifyWhitespace: false,
+    define: { DIST_DIR: "distDir" },
+    banner: {
+      js: 'import { fileURLToPath } from "node:url"; const distDir = fileURLToPath(new URL(".", import.meta.url));',
+    },
+  }),
+]);
+chmodSync(join(draft, "cli.cjs"), 0o755);
+
+const { taskJsonSchema } = require(`../${draft}/json-schema.cjs`);
+writeFileSync(join(draft, "task.schema.json"), `${JSON.stringify(taskJsonSchema(), null, 2)}\n`);
+rmSync(join(draft, "json-schema.cjs"));
+
+mkdirSync("dist", { recursive: true });
+for (const file of readdirSync(draft)) renameSync(join(draft, file), join("dist", file));
+rmSync(draft, { recursive: true });
+
+if (!process.argv.includes("--no-types")) {
+  rmSync("dist/types", { recursive: true, force: true });
+  execFileSync(process.execPath, [require.resolve("typescript/bin/tsc"), "-p", "tsconfig.types.json"], {
+    stdio: "inherit",
+  });
+}

@@ -1,0 +1,102 @@
+// What the server and an agent say to each other. The server always runs the agent of its own
+// build, so these messages need no version; the agent's journal has one.
+import type { SyncBatch, SyncEntry, SyncPiece, SyncSource, SyncWant } from "./sync.js";
+
+/** What a job needs on each node. Either may be a fraction. */
+export interface Demand {
+  cpus: number;
+  gpus: number;
+}
+
+/** What a node has for its jobs. A GPU's `share` is below 1 when the cluster has only part of it. */
+export interface Capacity {
+  cpus: number;
+  gpus: { id: string; share: number }[];
+}
+
+export type FrameworkName = "torch" | "jax";
+
+/** One node's part of a job. */
+export interface Assignment {
+  job: number;
+  setup?: { script: string; env: Record<string, string> };
+  /** Missing on a node that only runs `setup`. */
+  run?: { script: string; env: Record<string, string>; nodeRank: number; ips: string[]; framework?: FrameworkName };
+  /** Never written to the node's disk. */
+  secrets: Record<string, string>;
+  demand: Demand;
+  /**
+   * Set when the server allots. The job then starts `setup` at once and `run` on `release`.
+   * Without it the agent queues the job and sees it through alone.
+   */
+  allotment?: Capacity;
+  runtimeMs?: number;
+  graceMs: number;
+}
+
+export interface Exit {
+  /** Null when the process's wrapper died or could not start; `problem` then says why. */
+  code: number | null;
+  at: number;
+  /** Skylift had told it to stop. */
+  stopped: boolean;
+  problem?: string;
+}
+
+/** A process and the file of its output. */
+export interface StreamReport {
+  startedAt: number;
+  exit?: Exit;
+}
+
+/** All that an agent knows of a job. Each report replaces the one before. Times are the node's. */
+export interface JobReport {
+  job: number;
+  /** Waiting for resources, in `setup`, waiting for `release`, in `run`, or with no process left to wait for. */
+  phase: "queued" | "setup" | "ready" | "run" | "done";
+  /** A free port on this node, for the ranks to meet on. */
+  port?: number;
+  setup?: StreamReport;
+  ranks: (StreamReport & { rank: number })[];
+  timedOutAt?: number;
+  /** It was stopped before every script had run to its end. */
+  interrupted?: boolean;
+}
+
+export interface AgentCalls {
+  /** Stops and forgets every job but `jobs`. */
+  hello(params: { cluster: string; capacity: Capacity; jobs: number[] }): { home: string };
+  /** The node's clock. */
+  ping(params: null): number;
+  /**
+   * Safe to repeat. With `started`, an unknown job is refused rather than run a second time.
+   * Gives how many bytes of output the job has so far.
+   */
+  submit(params: { assignment: Assignment; started: boolean }): number;
+  release(params: { job: number; port: number }): null;
+  /** Output from `offset` on. Waits for some; empty once there will be no more. No `rank` means setup's. */
+  read(params: { job: number; rank?: number; offset: number }): Uint8Array;
+  /** Ends the job here and frees its resources. With `kill`, returns once its last descendant is gone. */
+  close(params: { job: number; kill: boolean }): { report: JobReport; hasOutputs: boolean } | null;
+  forget(params: { job: number }): null;
+  /** The path of a program that opens a shell in the cluster, or runs its argument there. */
+  prepareShell(params: null): string;
+  /** Whether someone has a shell open in the cluster. */
+  hasSessions(params: null): boolean;
+  /** Ends every process of the cluster on this node. With `erase`, deletes its files too. */
+  shutdown(params: { erase: boolean; graceMs: number }): null;
+
+  /** These open a transfer and give its number. */
+  openTarget(params: { destination: string }): number;
+  openOutputs(params: { job: number }): number;
+  offer(params: { transfer: number; entries: SyncEntry[] }): SyncWant[];
+  write(params: { transfer: number; pieces: SyncPiece[] }): null;
+  finish(params: { transfer: number }): null;
+  list(params: { transfer: number }): SyncBatch;
+  fetch(params: { transfer: number; wants: Parameters<SyncSource["read"]>[0] }): SyncPiece[];
+  closeTransfer(params: { transfer: number }): null;
+}
+
+export interface ServerCalls {
+  report(params: JobReport): null;
+}

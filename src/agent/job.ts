@@ -1,0 +1,229 @@
+import { type FSWatcher, mkdirSync, readdirSync, watch, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { systemClock } from "../base/clock.js";
+import { unlessMissing } from "../base/errors.js";
+import { Signal } from "../base/signal.js";
+import type { Assignment, Capacity, JobReport, StreamReport } from "../protocol/agent.js";
+import { type Journal, updateJournal, writeJournal } from "./journal.js";
+import type { NodeDir } from "./node-dir.js";
+import { endMarked, type Stage } from "./processes.js";
+import { localRanks, rankEnv, visibleGpus } from "./rank-env.js";
+import { Runner } from "./runner.js";
+
+// Covers what no event reports: an adopted wrapper's death, and file systems that cannot be watched.
+const recheckMs = 1000;
+
+const streamName = (rank: number | undefined): string => (rank === undefined ? "setup" : `run-${rank}`);
+
+/** This node's part of a job that has been given resources. Its whole state can be read back from its folder. */
+export class Job {
+  readonly dir: string;
+  /** Comes with each `submit`, since it is never stored. No process starts without it. */
+  secrets: Record<string, string> | undefined;
+  private readonly runners = new Map<string, Runner>();
+  private readonly ranks: number[];
+  private readonly changed = new Signal();
+  private stopping: Promise<void> | undefined;
+  private stopped = false;
+  /** Where each stream ends, fixed once nothing more of it matters. */
+  private readonly ends = new Map<string, number>();
+  private closed = false;
+  private watcher: FSWatcher | undefined;
+  private recheck: NodeJS.Timeout | undefined;
+  private cancelDeadline: (() => void) | undefined;
+  private lastReport = "";
+
+  static admit(node: NodeDir, { secrets: _, ...assignment }: Assignment, allotment: Capacity, port: number): Journal {
+    const dir = node.path("jobs", String(assignment.job));
+    mkdirSync(join(dir, "out"), { recursive: true });
+    for (const stage of ["setup", "run"] as const) {
+      const script = assignment[stage]?.script;
+      if (script !== undefined) writeFileSync(join(dir, `${stage}.sh`), script);
+    }
+    const journal = { assignment, allotment, port, admittedAt: Date.now() };
+    writeJournal(dir, journal, { durable: true });
+    return journal;
+  }
+
+  /** `capacity` is the whole node's, all of whose GPUs `setup` may see. */
+  constructor(
+    private readonly node: NodeDir,
+    readonly journal: Journal,
+    private readonly capacity: () => Capacity,
+    private readonly onReport: () => void,
+  ) {
+    const { assignment, allotment, admittedAt } = journal;
+    this.dir = node.path("jobs", String(assignment.job));
+    this.ranks = localRanks(assignment.run, allotment);
+    for (const name of [...(assignment.setup ? ["setup"] : []), ...this.ranks.map(streamName)]) {
+      this.runners.set(
+        name,
+        new Runner(join(this.dir, name), (ms) =>
+          ms > 0 ? setTimeout(() => this.advance(), ms) : setImmediate(() => this.advance()),
+        ),
+      );
+    }
+    this.recheck = setInterval(() => this.advance(), recheckMs);
+    try {
+      this.watcher = watch(this.dir, (_, name) => (name?.endsWith(".log") ? this.changed.notify() : this.advance()));
+      this.watcher.on("error", () => {});
+    } catch {
+      // Out of inotify watches: the timer alone will do.
+    }
+    if (assignment.runtimeMs !== undefined) {
+      this.cancelDeadline = systemClock.after(admittedAt + assignment.runtimeMs - Date.now(), () => {
+        this.advance();
+        if (this.phase !== "done") void this.stop({ timedOut: true });
+      });
+    }
+  }
+
+  get phase(): JobReport["phase"] {
+    if (this.journal.stop) return this.stopped ? "done" : this.stage;
+    if (this.stage === "run")
+      return this.ranks.every((rank) => this.runners.get(streamName(rank))?.ending) ? "done" : "run";
+    const setup = this.runners.get("setup");
+    return setup && setup.ending?.code !== 0 ? "setup" : "ready";
+  }
+
+  private get stage(): Stage {
+    return this.journal.released ? "run" : "setup";
+  }
+
+  report(): JobReport {
+    const { assignment, admittedAt, released, port, stop } = this.journal;
+    const stream = (name: string, startedAt: number): StreamReport | undefined => {
+      const runner = this.runners.get(name);
+      if (!runner?.isStarted) return undefined;
+      return { startedAt, exit: runner.ending && { ...runner.ending, stopped: stop?.running.includes(name) ?? false } };
+    };
+    const ranks = this.ranks.flatMap((rank) => {
+      const report = released && stream(streamName(rank), released.at);
+      return report ? { rank, ...report } : [];
+    });
+    const interrupted = stop !== undefined && stop.running.length > 0;
+    return {
+      job: assignment.job,
+      phase: this.phase,
+      port,
+      setup: stream("setup", admittedAt),
+      ranks,
+      timedOutAt: stop?.timedOutAt,
+      interrupted,
+    };
+  }
+
+  /** Takes whatever step the files on disk call for. Safe to call at any time. */
+  advance(): void {
+    if (this.closed) return;
+    const runners = [...this.runners.values()];
+    for (const runner of runners) runner.check();
+    const setup = this.runners.get("setup");
+    if (setup?.ending && !this.ends.has("setup")) this.ends.set("setup", setup.size);
+    if (this.journal.stop || runners.some(({ ending }) => ending && ending.code !== 0)) void this.stop();
+    else {
+      if (this.phase === "ready" && !this.journal.assignment.allotment) this.markReleased(this.journal.port);
+      this.startProcesses();
+    }
+    if (this.phase === "done") this.rest();
+    this.changed.notify();
+    const report = JSON.stringify(this.report());
+    if (report === this.lastReport) return;
+    this.lastReport = report;
+    this.onReport();
+  }
+
+  release(port: number): void {
+    if (this.phase === "ready") this.markReleased(port);
+    this.advance();
+  }
+
+  async read(rank: number | undefined, offset: number): Promise<Uint8Array> {
+    const name = streamName(rank);
+    const runner = this.runners.get(name);
+    return this.changed.until(() => {
+      const end = this.ends.get(name) ?? runner?.size ?? 0;
+      if (runner && end > offset) return runner.read(offset, end);
+      return this.ends.has(name) || !runner ? new Uint8Array() : undefined;
+    });
+  }
+
+  /** Without `kill`, what the job left running in the background lives on. */
+  async close(kill: boolean): Promise<void> {
+    if (kill && !this.closed) await this.stop();
+    for (const [name, runner] of this.runners) if (!this.ends.has(name)) this.ends.set(name, runner.size);
+    this.closed = true;
+    this.rest();
+    this.watcher?.close();
+    this.changed.notify();
+  }
+
+  /** Whether its CPUs and GPUs are still in use. */
+  get holdsResources(): boolean {
+    return !this.closed && this.phase !== "done";
+  }
+
+  get outputBytes(): number {
+    return [...this.runners].reduce((sum, [name, runner]) => sum + (this.ends.get(name) ?? runner.size), 0);
+  }
+
+  get hasOutputs(): boolean {
+    return (unlessMissing(() => readdirSync(join(this.dir, "out"))) ?? []).length > 0;
+  }
+
+  private rest(): void {
+    clearInterval(this.recheck);
+    this.cancelDeadline?.();
+    this.watcher?.unref();
+  }
+
+  private markReleased(port: number): void {
+    this.journal.released = { port, at: Date.now() };
+    updateJournal(this.dir, this.journal);
+  }
+
+  private startProcesses(): void {
+    const { assignment, allotment, released } = this.journal;
+    const start = (name: string, stage: Stage, env: () => Record<string, string>): void => {
+      const runner = this.runners.get(name);
+      if (!runner || runner.isStarted || !this.secrets) return;
+      const mark = this.node.marks.of(assignment.job, stage);
+      const command = (): string[] => this.node.scriptCommand(join(this.dir, `${stage}.sh`));
+      runner.start(this.node.path("lib/wrapper.sh"), mark, command, {
+        ...this.node.env,
+        SKYLIFT_OUT: join(this.dir, "out"),
+        ...env(),
+        ...this.secrets,
+      });
+    };
+    const { setup, run } = assignment;
+    if (!released) start("setup", "setup", () => ({ ...visibleGpus(this.capacity()), ...setup?.env }));
+    else if (run)
+      for (const rank of this.ranks)
+        start(streamName(rank), "run", () => ({ ...rankEnv(run, allotment, rank, released.port), ...run.env }));
+  }
+
+  /** Ends the stage that is under way, with all its descendants. What a finished `setup` started belongs to the cluster. */
+  private stop({ timedOut = false } = {}): Promise<void> {
+    if (!this.journal.stop) {
+      const running = [...this.runners].filter(([, runner]) => !runner.hasExited).map(([name]) => name);
+      this.journal.stop = { running, timedOutAt: timedOut ? Date.now() : undefined };
+      updateJournal(this.dir, this.journal);
+    }
+    this.stopping ??= this.endProcesses();
+    return this.stopping;
+  }
+
+  private async endProcesses(): Promise<void> {
+    const { job, graceMs } = this.journal.assignment;
+    const mark = this.node.marks.of(job, this.stage);
+    const unfinished = (): boolean =>
+      [...this.runners.values()].some((runner) => {
+        runner.check();
+        return runner.isStarted && !runner.ending;
+      });
+    await endMarked((other) => other === mark, graceMs, unfinished);
+    this.stopped = true;
+    this.advance();
+  }
+}

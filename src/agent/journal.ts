@@ -1,0 +1,47 @@
+import { closeSync, fsyncSync, openSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { isDiskFull, unlessMissing } from "../base/errors.js";
+import type { Assignment, Capacity } from "../protocol/agent.js";
+
+const formatVersion = 1;
+
+/** What a later agent needs in order to carry on with a job. What the processes did is in the wrappers' files. */
+export interface Journal {
+  assignment: Omit<Assignment, "secrets">;
+  allotment: Capacity;
+  admittedAt: number;
+  port: number;
+  released?: { port: number; at: number };
+  /** `running` are the streams that had not ended by themselves when the stop began. */
+  stop?: { running: string[]; timedOutAt?: number };
+}
+
+export function readJournal(jobDir: string): Journal | undefined {
+  const text = unlessMissing(() => readFileSync(join(jobDir, "journal.json"), "utf8"));
+  if (!text) return undefined;
+  const { version, ...journal } = JSON.parse(text);
+  if (version > formatVersion) throw new Error(`A newer Skylift has run jobs in ${jobDir}. Upgrade Skylift.`);
+  return journal;
+}
+
+/** With `durable`, the journal outlasts a power cut, so that a restarted machine does not run the job again. */
+export function writeJournal(jobDir: string, journal: Journal, { durable = false } = {}): void {
+  const file = join(jobDir, "journal.json");
+  const fd = openSync(`${file}.new`, "w");
+  try {
+    writeFileSync(fd, JSON.stringify({ version: formatVersion, ...journal }));
+    if (durable) fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+  renameSync(`${file}.new`, file);
+}
+
+/** For steps that must go ahead on a full disk, such as stopping the job that filled it. */
+export function updateJournal(jobDir: string, journal: Journal): void {
+  try {
+    writeJournal(jobDir, journal);
+  } catch (error) {
+    if (!isDiskFull(error)) throw error;
+  }
+}

@@ -1,0 +1,23 @@
+import { createServer } from "node:net";
+
+// Below the range that outgoing connections take theirs from, and below PyTorch's usual 29400 and 29500.
+const lowestPort = 10_000;
+const highestPort = 29_000;
+const maxTries = 200;
+
+/** A port that nothing listens on and that is not among `taken`. */
+export async function freePort(taken: readonly (number | undefined)[]): Promise<number> {
+  for (let tries = 0; tries < maxTries; tries++) {
+    const port = lowestPort + Math.floor(Math.random() * (highestPort - lowestPort));
+    if (!taken.includes(port) && (await canListen(port))) return port;
+  }
+  throw new Error(`no port from ${lowestPort} to ${highestPort} is free`);
+}
+
+function canListen(port: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const server = createServer((socket) => socket.destroy());
+    server.on("error", () => resolve(false));
+    server.listen(port, () => server.close(() => resolve(true)));
+  });
+}

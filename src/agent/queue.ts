@@ -1,0 +1,125 @@
+import { readdirSync, renameSync } from "node:fs";
+import { isDiskFull, messageOf, SkyliftError, unlessMissing } from "../base/errors.js";
+import { removeTree } from "../base/files.js";
+import { Mutex } from "../base/signal.js";
+import { allot, remaining } from "../plan/allot.js";
+import type { AgentCalls, Assignment, Capacity, JobReport } from "../protocol/agent.js";
+import { Job } from "./job.js";
+import { type Journal, readJournal } from "./journal.js";
+import type { NodeDir } from "./node-dir.js";
+import { freePort } from "./ports.js";
+
+/**
+ * The jobs of this node. Waiting ones live only in memory: a new agent is always started by a
+ * server, which submits them again.
+ */
+export class Queue {
+  capacity: Capacity = { cpus: 0, gpus: [] };
+  private readonly waiting = new Map<number, Assignment>();
+  private readonly jobs = new Map<number, Job>();
+  /** Reports on jobs that could not be set going. */
+  private readonly refused = new Map<number, JobReport>();
+  private readonly admitting = new Mutex();
+
+  constructor(
+    private readonly node: NodeDir,
+    private readonly send: (report: JobReport) => void,
+  ) {
+    for (const name of unlessMissing(() => readdirSync(node.path("jobs"))) ?? []) {
+      const journal = /^\d+$/.test(name) ? readJournal(node.path("jobs", name)) : undefined;
+      if (journal) this.track(journal);
+    }
+    for (const job of this.jobs.values()) job.advance();
+  }
+
+  get numbers(): number[] {
+    return [...this.waiting.keys(), ...this.jobs.keys()];
+  }
+
+  find(job: number): Job {
+    const found = this.jobs.get(job);
+    if (!found) throw new SkyliftError("not_found", "the node has no record of the job, so its files were deleted");
+    return found;
+  }
+
+  async submit(assignment: Assignment, started: boolean): Promise<number> {
+    if (started || this.jobs.has(assignment.job)) {
+      const job = this.find(assignment.job);
+      job.secrets = assignment.secrets;
+      job.advance();
+      this.send(job.report());
+      return job.outputBytes;
+    }
+    this.waiting.set(assignment.job, assignment);
+    await this.admitNext();
+    return 0;
+  }
+
+  async close(number: number, kill: boolean): Promise<ReturnType<AgentCalls["close"]>> {
+    await this.admitting.run(async () => this.waiting.delete(number));
+    const job = this.jobs.get(number);
+    await job?.close(kill);
+    void this.admitNext();
+    const report = job?.report() ?? this.refused.get(number);
+    return report ? { report, hasOutputs: job?.hasOutputs ?? false } : null;
+  }
+
+  async forget(number: number): Promise<void> {
+    await this.close(number, this.jobs.get(number)?.holdsResources ?? false);
+    this.jobs.delete(number);
+    this.refused.delete(number);
+    // Renamed first, so that a half-deleted job is never read back.
+    const dir = this.node.path("jobs", String(number));
+    unlessMissing(() => renameSync(dir, `${dir}.old`));
+    await removeTree(`${dir}.old`);
+  }
+
+  /** Ends every job at once, before a waiting one can take a freed place. */
+  async closeAll(): Promise<void> {
+    this.waiting.clear();
+    await Promise.all(this.numbers.map((job) => this.close(job, true)));
+  }
+
+  /** Strictly in order, and never past a job that is still in `setup`, which later ones rely on. */
+  private admitNext(): Promise<void> {
+    return this.admitting.run(async () => {
+      for (const assignment of this.waiting.values()) {
+        const active = [...this.jobs.values()].filter((job) => job.holdsResources);
+        if (!assignment.allotment && active.some((job) => job.phase === "setup")) return;
+        const free = remaining(
+          this.capacity,
+          active.map((job) => job.journal.allotment),
+        );
+        const allotment = assignment.allotment ?? allot(free, assignment.demand);
+        if (!allotment) return;
+        try {
+          const port = await freePort(active.map((job) => job.journal.port));
+          const job = this.track(Job.admit(this.node, assignment, allotment, port));
+          job.secrets = assignment.secrets;
+          job.advance();
+        } catch (error) {
+          this.refuse(assignment, isDiskFull(error) ? "the node's disk is full" : messageOf(error));
+        }
+        this.waiting.delete(assignment.job);
+      }
+    });
+  }
+
+  private refuse({ job }: Assignment, cause: string): void {
+    const at = Date.now();
+    const exit = { code: null, at, stopped: false, problem: `it could not start: ${cause}` };
+    const report: JobReport = { job, phase: "done", setup: { startedAt: at, exit }, ranks: [] };
+    this.refused.set(job, report);
+    this.send(report);
+  }
+
+  private track(journal: Journal): Job {
+    const onReport = (): void => {
+      this.send(job.report());
+      void this.admitNext();
+    };
+    const job = new Job(this.node, journal, () => this.capacity, onReport);
+    this.jobs.set(journal.assignment.job, job);
+    return job;
+  }
+}

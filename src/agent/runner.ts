@@ -1,0 +1,139 @@
+import { spawn } from "node:child_process";
+import { closeSync, existsSync, openSync, readFileSync, readSync, statfsSync, statSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
+import { errnoOf, messageOf, unlessMissing } from "../base/errors.js";
+import { isRunning } from "./processes.js";
+
+const maxReadBytes = 256 * 1024;
+// A process left in the background keeps the wrapper's pipe open, so its end cannot be waited for.
+const drainMs = 200;
+const maxDrainMs = 5000;
+// How long a wrapper that the previous agent had just spawned may take to say who it is.
+const claimMs = 2000;
+
+export interface Ending {
+  code: number | null;
+  at: number;
+  problem?: string;
+}
+
+/** One process under its wrapper: started by this agent, or adopted from an earlier one. */
+export class Runner {
+  ending: Ending | undefined;
+  private childAlive = false;
+  private failure: string | undefined;
+  private readonly adoptedAt = Date.now();
+  private drain: { size: number; since: number; first: number } | undefined;
+
+  /** `base` is the path of its files without their endings. `wake` asks for a call of `check` after `ms`. */
+  constructor(
+    private readonly base: string,
+    private readonly wake: (ms: number) => void,
+  ) {}
+
+  /** Whether a wrapper has ever begun to run it. */
+  get claimed(): boolean {
+    return existsSync(`${this.base}.claim`);
+  }
+
+  get isStarted(): boolean {
+    return this.childAlive || this.failure !== undefined || this.claimed;
+  }
+
+  /** Whether the script itself has ended, even if its output is still draining. */
+  get hasExited(): boolean {
+    return this.ending !== undefined || this.readNumber("exit") !== undefined;
+  }
+
+  start(wrapper: string, mark: number, command: () => string[], env: Record<string, string>): void {
+    try {
+      // Their blocks are taken now, so that the wrapper can fill them in on a full disk.
+      for (const name of ["pid", "exit"])
+        if (!statSync(`${this.base}.${name}`, { throwIfNoEntry: false })?.size)
+          writeFileSync(`${this.base}.${name}`, " ".repeat(16));
+      const args = ["--norc", wrapper, this.base, String(mark), ...command()];
+      // The wrapper's bash is found on the agent's PATH, which the task's own cannot break.
+      const child = spawn(bash(), args, { env, cwd: "/", detached: true, stdio: "ignore" });
+      this.childAlive = true;
+      child.on("error", (error) => this.fail(error));
+      child.on("exit", () => {
+        this.childAlive = false;
+        this.wake(0);
+      });
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  /** Looks at the wrapper's files and sets `ending` if the process is over. */
+  check(): void {
+    if (this.ending || !this.isStarted) return;
+    // In this order: a wrapper writes the code before it ends.
+    const alive = this.isAlive();
+    const code = this.readNumber("exit");
+    if (alive && (code === undefined || !this.hasDrained())) return;
+    const at = code === undefined ? Date.now() : statSync(`${this.base}.exit`).mtimeMs;
+    this.ending = { code: code ?? null, at, problem: this.problem(code) };
+  }
+
+  get size(): number {
+    return statSync(`${this.base}.log`, { throwIfNoEntry: false })?.size ?? 0;
+  }
+
+  read(offset: number, end: number): Buffer {
+    const bytes = Buffer.allocUnsafe(Math.min(end - offset, maxReadBytes));
+    const fd = openSync(`${this.base}.log`, "r");
+    try {
+      return bytes.subarray(0, readSync(fd, bytes, 0, bytes.length, offset));
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  private fail(error: unknown): void {
+    const causes: Record<string, string> = {
+      ENOENT: "the node has no bash",
+      E2BIG: "its variables are too large for the system",
+      ENOSPC: "the node's disk is full",
+      EDQUOT: "the node's disk is full",
+    };
+    this.childAlive = false;
+    this.failure = `it could not start: ${causes[errnoOf(error) ?? ""] ?? messageOf(error)}`;
+    this.wake(0);
+  }
+
+  private isAlive(): boolean {
+    if (this.childAlive || this.failure) return this.childAlive;
+    const pid = this.readNumber("pid");
+    return pid === undefined ? Date.now() < this.adoptedAt + claimMs : isRunning(pid, this.base);
+  }
+
+  private hasDrained(): boolean {
+    const [now, size] = [Date.now(), this.size];
+    if (this.drain?.size !== size) this.drain = { size, since: now, first: this.drain?.first ?? now };
+    if (now - this.drain.since >= drainMs || now - this.drain.first >= maxDrainMs) return true;
+    this.wake(drainMs);
+    return false;
+  }
+
+  private problem(code: number | undefined): string | undefined {
+    if (code === undefined)
+      return this.failure ?? "its runner died, as when the machine restarts or the process is killed from outside";
+    if (existsSync(`${this.base}.cut`)) return "the node's disk was full, so the end of its output is lost";
+    return code !== 0 && statfsSync(dirname(this.base)).bavail === 0 ? "the node's disk is full" : undefined;
+  }
+
+  private readNumber(name: string): number | undefined {
+    const text = unlessMissing(() => readFileSync(`${this.base}.${name}`, "latin1").trim());
+    return text ? Number(text) : undefined;
+  }
+}
+
+let bashPath: string | undefined;
+
+function bash(): string {
+  bashPath ??= [...(process.env.PATH ?? "").split(":"), "/bin"]
+    .map((folder) => `${folder}/bash`)
+    .find((path) => existsSync(path));
+  return bashPath ?? "bash";
+}

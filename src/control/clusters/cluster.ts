@@ -1,0 +1,190 @@
+import { explain, type SkyliftError } from "../../base/errors.js";
+import { Mutex, Signal } from "../../base/signal.js";
+import type { Provider } from "../../providers/provider.js";
+import type { ClusterRecord, NodeRecord } from "../../state/records.js";
+import type { Context } from "../context.js";
+import { JobQueue } from "../jobs/queue.js";
+import { Link } from "../nodes/link.js";
+import { Reconciler } from "../reconciler.js";
+import { nextStep } from "./next-step.js";
+
+const sessionCheckMs = 10_000;
+
+/** Brings one cluster to its goal, and keeps it there. */
+export class Cluster {
+  readonly changed = new Signal();
+  readonly links: Link[];
+  readonly queue: JobQueue;
+  /** Held while a job is added or the goal changes, so that autostop never takes a cluster that has just got work. */
+  readonly admission = new Mutex();
+  /** Why the last try to bring it up was given up. */
+  failure: SkyliftError | undefined;
+  private readonly reconciler: Reconciler;
+  /** The nodes that have been shut down for the present goal. */
+  private readonly shutDown = new Set<string>();
+  private lastBusyAt = 0;
+  private hasSessions = false;
+  private cancelTimer: (() => void) | undefined;
+
+  constructor(
+    private readonly context: Context,
+    readonly provider: Provider,
+    readonly record: ClusterRecord,
+    readonly nodes: NodeRecord[],
+  ) {
+    this.reconciler = new Reconciler(
+      context,
+      () => this.step(),
+      () => this.changed.notify(),
+    );
+    this.links = nodes.map(
+      (node) =>
+        new Link(context, provider, node, {
+          hello: () => ({ cluster: record.name, jobs: [...this.queue.gangs.keys()] }),
+          onReport: (report) => this.queue.gangs.get(report.job)?.onReport(node.rank, report),
+          onChange: () => this.poke(),
+        }),
+    );
+    this.queue = new JobQueue(context, record, this.links, () => {
+      if (record.autostop?.wait_for !== "none") this.lastBusyAt = context.clock.now();
+      this.poke();
+    });
+  }
+
+  /** What keeps it from its goal for now. */
+  get problem(): string | undefined {
+    return this.links.find((link) => link.trouble)?.trouble?.error.message ?? this.reconciler.problem;
+  }
+
+  /** Whether the server has nothing to do for it until the next command. */
+  get isSettled(): boolean {
+    const { goal, status, autostop } = this.record;
+    return (
+      this.queue.gangs.size === 0 &&
+      (goal === "up" ? status === "UP" && !autostop : goal === "stopped" && status === "STOPPED")
+    );
+  }
+
+  /** Whether it is on its way to being stopped or down, or is about to be. */
+  get isLeaving(): boolean {
+    const { action } = nextStep(
+      { ...this.record, idleSince: this.idleSince },
+      this.queue.gangs.size,
+      this.context.clock.now(),
+    );
+    return this.record.endedAt === null && !this.hasSessions && action !== "wait" && action !== "provision";
+  }
+
+  private get idleSince(): number {
+    return Math.max(this.record.idleSince, this.lastBusyAt);
+  }
+
+  poke(): void {
+    this.reconciler.poke();
+    this.queue.pokeAll();
+    this.changed.notify();
+  }
+
+  async update(change: Partial<ClusterRecord>): Promise<void> {
+    const goal = this.record.goal;
+    await this.context.store.updateCluster(this.record, change);
+    if (goal !== this.record.goal && this.record.goal !== "forgotten") this.shutDown.clear();
+    this.poke();
+  }
+
+  private async step(): Promise<void> {
+    const { record, queue } = this;
+    const { clock } = this.context;
+    this.cancelTimer?.();
+    if (record.autostop && this.lastBusyAt > record.idleSince)
+      await this.context.store.updateCluster(record, { idleSince: this.lastBusyAt });
+    const step = nextStep(record, queue.gangs.size, clock.now());
+    if (step.action === "provision") this.reconciler.background("provision", () => this.provision());
+    else if (step.action === "cancel_jobs")
+      await queue.cancel([...queue.gangs.values()].flatMap(({ job }) => (job.cancelledAt === null ? job.number : [])));
+    else if (step.action === "shut_down") await this.shutDownNodes();
+    else if (step.action === "autostop") await this.autostop();
+    else if (step.action === "wait" && step.untilMs !== undefined) this.wakeIn(step.untilMs - clock.now());
+  }
+
+  private wakeIn(ms: number): void {
+    this.cancelTimer = this.context.clock.after(ms, () => this.reconciler.poke());
+  }
+
+  /** All nodes or none: if one fails, the cluster goes back to what it was. */
+  private async provision(): Promise<void> {
+    const { store, home, clock } = this.context;
+    const results = await Promise.allSettled(
+      this.links.map(async (link) => {
+        const { node } = link;
+        const alias = node.rank === 0 ? this.record.name : `${this.record.name}-worker${node.rank}`;
+        if (!node.machine)
+          await store.updateNode(node, { machine: await this.provider.create(node.offer, { id: node.id, alias }) });
+        await link.connect();
+      }),
+    );
+    await this.admission.run(async () => {
+      if (this.record.goal !== "up") return;
+      const errors = results.flatMap((result) => (result.status === "rejected" ? explain(result.reason, home) : []));
+      this.failure = errors[0];
+      if (!this.failure) return this.update({ status: "UP", idleSince: clock.now(), wasUp: 1 });
+      const reason = `its cluster could not be started. ${errors.map(({ message }) => message).join(" ")}`.replace(
+        /\.$/,
+        "",
+      );
+      for (const gang of [...this.queue.gangs.values()]) await gang.fail(reason);
+      await this.update(this.record.wasUp ? { goal: "stopped", status: "STOPPED" } : { goal: "down" });
+      if (this.record.wasUp) await Promise.all(this.links.map((link) => link.close()));
+    });
+  }
+
+  private async autostop(): Promise<void> {
+    const { autostop } = this.record;
+    if (autostop?.wait_for === "jobs_and_ssh") {
+      // A node that cannot be asked has no shell open from here either.
+      const asked = this.links.map((link) =>
+        link
+          .connect()
+          .then((agent) => agent.call("hasSessions", null))
+          .catch(() => false),
+      );
+      this.hasSessions = (await Promise.all(asked)).includes(true);
+      if (this.hasSessions) {
+        this.changed.notify();
+        this.lastBusyAt = this.context.clock.now();
+        return this.wakeIn(Math.max(sessionCheckMs, autostop.idle_minutes * 60_000));
+      }
+    }
+    await this.admission.run(async () => {
+      if (
+        nextStep({ ...this.record, idleSince: this.idleSince }, this.queue.gangs.size, this.context.clock.now())
+          .action !== "autostop"
+      )
+        return;
+      await this.update({ goal: this.record.autostop?.down ? "down" : "stopped", status: "AUTOSTOPPING" });
+    });
+  }
+
+  private async shutDownNodes(): Promise<void> {
+    const { goal } = this.record;
+    // A node may be half made, and what is being made must be known before it can be destroyed.
+    if (this.reconciler.isBusyWith("provision") && goal !== "forgotten") return;
+    const left = this.links.filter(({ node }) => !this.shutDown.has(node.id));
+    for (const link of left) this.reconciler.background(link.node.id, () => this.shutDownNode(link, goal));
+    if (left.some((link) => goal !== "forgotten" || !link.trouble)) return;
+    await Promise.all(this.links.map((link) => link.close()));
+    if (goal === "stopped") return this.update({ status: "STOPPED" });
+    await this.update({ endedAt: this.context.clock.now() });
+    this.reconciler.stop();
+  }
+
+  private async shutDownNode(link: Link, goal: ClusterRecord["goal"]): Promise<void> {
+    const { id, machine, home } = link.node;
+    const erase = goal !== "stopped";
+    if (home !== null)
+      await (await link.connect()).call("shutdown", { erase, graceMs: this.context.timeouts().cancel_grace });
+    await link.close();
+    if (erase && machine) await this.provider.destroy(machine);
+    if (erase || this.record.goal === "stopped") this.shutDown.add(id);
+  }
+}

@@ -1,0 +1,140 @@
+import { SkyliftError } from "../../base/errors.js";
+import { formatList } from "../../base/format.js";
+import { Mutex, Signal } from "../../base/signal.js";
+import { didYouMean } from "../../base/suggest.js";
+import type { Claim } from "../../plan/offer.js";
+import { placeNode } from "../../plan/placement.js";
+import type { Autostop } from "../../protocol/api.js";
+import type { ClusterRecord, JobRecord, NodeRecord } from "../../state/records.js";
+import type { Context } from "../context.js";
+import { Cluster } from "./cluster.js";
+
+/** The clusters that are not down, and what users ask of them. */
+export class Fleet {
+  /** Fires when any cluster changes. */
+  readonly changed = new Signal();
+  /** Held from reading the claims to storing new ones, so that two launches never get the same GPU. */
+  readonly placing = new Mutex();
+  private readonly clusters = new Map<string, Cluster>();
+
+  constructor(readonly context: Context) {}
+
+  /** Takes up where the last server left off. */
+  async resume(): Promise<void> {
+    const { store } = this.context;
+    for (const record of await store.liveClusters())
+      this.adopt(record, await store.nodesOf(record.id), await store.activeJobs(record.id));
+  }
+
+  adopt(record: ClusterRecord, nodes: NodeRecord[], jobs: JobRecord[]): Cluster {
+    const provider = this.context.providers.find(({ name }) => name === record.provider);
+    if (!provider)
+      throw new SkyliftError(
+        "conflict",
+        `Cluster ${record.name} is on ${record.provider}, which this version does not have. Upgrade Skylift.`,
+      );
+    const cluster = new Cluster(this.context, provider, record, nodes);
+    this.clusters.set(record.id, cluster);
+    cluster.changed.listen(() => {
+      if (record.endedAt !== null) this.clusters.delete(record.id);
+      this.changed.notify();
+    });
+    for (const job of jobs) cluster.queue.add(job);
+    cluster.poke();
+    return cluster;
+  }
+
+  list(workspace?: string): Cluster[] {
+    return [...this.clusters.values()].filter(
+      ({ record }) => workspace === undefined || record.workspace === workspace,
+    );
+  }
+
+  byId(id: string): Cluster | undefined {
+    return this.clusters.get(id);
+  }
+
+  find(workspace: string, name: string | undefined): Cluster | undefined {
+    return this.list(workspace).find(({ record }) => record.name === name);
+  }
+
+  get(workspace: string, name: string): Cluster {
+    const cluster = this.find(workspace, name);
+    if (cluster) return cluster;
+    const names = this.list(workspace).map(({ record }) => record.name);
+    const hint = names.length > 0 ? `There is ${formatList(names)}.` : `Make it with \`skylift launch -c ${name}\`.`;
+    throw new SkyliftError("not_found", `There is no cluster named ${name}. ${didYouMean(name, names, hint)}`);
+  }
+
+  /** What clusters have reserved. A stopped one has given its share back. */
+  claims(exceptOf?: string): Claim[] {
+    return this.list().flatMap(({ record, nodes }) =>
+      record.status === "STOPPED" || record.name === exceptOf ? [] : nodes.map(({ claim }) => claim),
+    );
+  }
+
+  /** Has a stopped cluster start on the machines that it had. Does not wait for it. */
+  restart(cluster: Cluster): Promise<void> {
+    return this.placing.run(async () => {
+      const { record, nodes } = cluster;
+      if (record.goal === "up") return;
+      if (record.goal !== "stopped" || record.status !== "STOPPED") throw goingAway(record);
+      const claims = this.claims();
+      const placed = nodes.map((node) => {
+        const fresh = placeNode(record.resources, node.offer, claims);
+        if (!fresh)
+          throw new SkyliftError(
+            "no_capacity",
+            `Other clusters now hold what ${record.name} had of ${node.offer.host}. Stop one of them first.`,
+          );
+        claims.push(fresh.claim);
+        return { node, fresh };
+      });
+      for (const { node, fresh } of placed)
+        await this.context.store.updateNode(node, { claim: fresh.claim, capacity: fresh.capacity });
+      cluster.failure = undefined;
+      await cluster.update({ goal: "up", status: "INIT" });
+    });
+  }
+
+  async start(cluster: Cluster, abort?: AbortSignal): Promise<void> {
+    await this.restart(cluster);
+    await cluster.changed.until(() => cluster.record.status === "UP" || cluster.record.goal !== "up", abort);
+    if (cluster.record.goal !== "up") throw cluster.failure ?? goingAway(cluster.record);
+  }
+
+  /** Waits until it is done or held up. In the second case the goal stands, and the server keeps trying. */
+  async shutDown(cluster: Cluster, goal: Exclude<ClusterRecord["goal"], "up">, abort?: AbortSignal): Promise<void> {
+    const { record, links } = cluster;
+    await cluster.admission.run(async () => {
+      if (goal === "stopped" && record.goal !== "up" && record.goal !== "stopped") throw goingAway(record);
+      if (record.goal !== goal && record.goal !== "forgotten")
+        await cluster.update(goal === "stopped" && record.status === "STOPPED" ? { goal } : { goal, status: "INIT" });
+    });
+    // Trouble from before may be over, so only a new try counts.
+    const earlier = links.map((link) => link.trouble);
+    await cluster.changed.until(() => {
+      if (record.endedAt !== null || record.status === "STOPPED" || record.goal === "up") return true;
+      const fresh = links.find((link, at) => link.trouble && link.trouble !== earlier[at])?.trouble?.error;
+      const problem = fresh?.message ?? (links.some((link) => link.trouble) ? undefined : cluster.problem);
+      if (problem === undefined || (fresh && record.goal === "forgotten")) return false;
+      const way = fresh
+        ? ` To forget the cluster and leave what is on that node, run \`skylift down --purge ${record.name}\`.`
+        : "";
+      throw new SkyliftError(fresh ? "unreachable" : "conflict", `${problem} Skylift keeps trying.${way}`);
+    }, abort);
+  }
+
+  setAutostop(cluster: Cluster, autostop: Autostop | null): Promise<void> {
+    return cluster.update({ autostop, idleSince: this.context.clock.now() });
+  }
+}
+
+export function goingAway({ name, goal, status }: ClusterRecord): SkyliftError {
+  if (goal === "stopped" && status === "STOPPED")
+    return new SkyliftError("conflict", `Cluster ${name} is stopped. Run \`skylift start ${name}\` first.`);
+  return new SkyliftError(
+    "conflict",
+    `Cluster ${name} is ${goal === "stopped" ? "stopping" : "going down"}. Try again when \`skylift status\` shows that it is done.`,
+  );
+}

@@ -1,0 +1,27 @@
+import type { Logger } from "pino";
+import type { Clock } from "../base/clock.js";
+import type { Provider } from "../providers/provider.js";
+import type { NodeRecord } from "../state/records.js";
+import type { Store } from "../state/store.js";
+import type { Vault } from "../state/vault.js";
+import type { Config } from "../task/config.js";
+import type { Agent, AgentHandlers } from "./nodes/link.js";
+
+/** All that the reconcilers know of the world, so that a test can supply another. */
+export interface Context {
+  home: string;
+  store: Store;
+  vault: Vault;
+  clock: Clock;
+  log: Pick<Logger, "info" | "warn" | "error">;
+  providers: Provider[];
+  timeouts(): Config["timeouts"];
+  /** A few random hex digits. */
+  randomId(): string;
+  /** Starts a node's agent, and gives the channel to it and the reason why that ends. */
+  startAgent(
+    provider: Provider,
+    node: NodeRecord,
+    handlers: AgentHandlers,
+  ): Promise<{ agent: Agent; ended: Promise<string> }>;
+}

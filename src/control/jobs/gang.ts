@@ -1,0 +1,290 @@
+import { existsSync } from "node:fs";
+import { explain } from "../../base/errors.js";
+import { formatDuration, formatList } from "../../base/format.js";
+import { Signal } from "../../base/signal.js";
+import type { Capacity, JobReport } from "../../protocol/agent.js";
+import { activeJobStatuses, type JobStatus } from "../../protocol/status.js";
+import { JobFiles } from "../../state/job-files.js";
+import type { ClusterRecord, JobOutcome, JobRecord } from "../../state/records.js";
+import type { TransferProgress } from "../../sync/transfer.js";
+import type { Context } from "../context.js";
+import type { Link } from "../nodes/link.js";
+import { Reconciler } from "../reconciler.js";
+import { assign, gangNodes } from "./assignment.js";
+import { Member } from "./member.js";
+import { mergeOutputs } from "./outputs.js";
+import { type JobSecrets, stage } from "./staging.js";
+import { activeStatus, decide, type GangView, judge } from "./verdict.js";
+
+export interface GangHost {
+  readonly record: ClusterRecord;
+  readonly links: readonly Link[];
+  /** The job's status or its hold on resources has changed. */
+  onJobChange(gang: Gang): void;
+}
+
+const rankOf = (status: JobStatus): number => (activeJobStatuses as readonly JobStatus[]).indexOf(status);
+
+/** Sees one job through, from copying its files to its final status. */
+export class Gang {
+  /** Fires on anything that a follower of the job would show. */
+  readonly changed = new Signal();
+  /** Of the files on their way to or from the nodes. */
+  progress: TransferProgress = { totalBytes: 0, doneBytes: 0, files: 0 };
+  private readonly files: JobFiles;
+  private readonly reconciler: Reconciler;
+  private members: Member[] | undefined;
+  private ending: { kill: boolean } | undefined;
+  private mayStage = false;
+  private staged: { notices: string[] } | { failure: string } | undefined;
+  private readonly staging = new AbortController();
+
+  constructor(
+    private readonly context: Context,
+    private readonly host: GangHost,
+    readonly job: JobRecord,
+  ) {
+    this.files = new JobFiles(context.home, job);
+    this.reconciler = new Reconciler(
+      context,
+      () => this.step(),
+      () => this.changed.notify(),
+    );
+    this.enlist();
+  }
+
+  /** What holds the job up for now, if it is not its own work. */
+  get problem(): string | undefined {
+    const links = this.members?.filter((member) => !member.isFinished).map((member) => member.link) ?? this.host.links;
+    const trouble = links.find((link) => link.trouble)?.trouble?.error.message ?? this.reconciler.problem;
+    return trouble && `${trouble} Skylift keeps trying.`;
+  }
+
+  /** The job's share of each node, for as long as it needs it. */
+  get holdings(): readonly (Capacity | null)[] {
+    return this.members?.every((member) => member.closed || member.lost) ? [] : (this.job.allotments ?? []);
+  }
+
+  /** Whether its record says what its nodes would. */
+  get hasCaughtUp(): boolean {
+    if (!this.members || this.job.endedAt !== null || this.problem) return true;
+    const isOver = this.members.every(({ report }) => report?.phase === "done");
+    return (
+      !isOver &&
+      this.members.every((member) => member.hasCaughtUp) &&
+      rankOf(activeStatus(this.members)) <= rankOf(this.job.status)
+    );
+  }
+
+  get isCopying(): boolean {
+    return this.reconciler.isBusyWith("stage") || (this.members?.some((member) => member.closed?.hasOutputs) ?? false);
+  }
+
+  get isSettingUp(): boolean {
+    return this.job.spec.setup !== undefined && this.job.status !== "RUNNING" && this.holdings.length > 0;
+  }
+
+  poke(): void {
+    this.reconciler.poke();
+    this.changed.notify();
+  }
+
+  /** Its turn has come to copy its files. */
+  startStaging(): void {
+    if (!this.mayStage) this.reconciler.poke();
+    this.mayStage = true;
+  }
+
+  async admit(allotments: (Capacity | null)[]): Promise<void> {
+    await this.context.store.updateJob(this.job, { allotments });
+    this.enlist();
+  }
+
+  /** Hands the job to each agent that does not have it. The queue calls this in job order. */
+  dispatch(): void {
+    if (this.ending || this.job.cancelledAt !== null) return;
+    const { record, links } = this.host;
+    for (const member of this.members ?? []) {
+      const assignment = () =>
+        assign(
+          record,
+          links.map(({ node }) => node),
+          this.job,
+          member.link.node,
+          this.secrets().variables,
+        );
+      member.submit(assignment, this.job.status === "RUNNING", (reason) => {
+        member.lost = { at: this.context.clock.now(), reason };
+        this.poke();
+      });
+    }
+  }
+
+  onReport(node: number, report: JobReport): void {
+    this.members?.find((member) => member.node === node)?.accept(report);
+    this.reconciler.poke();
+  }
+
+  async cancel(): Promise<void> {
+    if (this.job.cancelledAt === null)
+      await this.context.store.updateJob(this.job, { cancelledAt: this.context.clock.now() });
+    this.staging.abort();
+    this.poke();
+  }
+
+  /** Ends a job that has not reached any node. */
+  fail(reason: string): Promise<void> {
+    return this.end("FAILED_DRIVER", { exitCode: null, reason, ranks: [], hasOutputs: false });
+  }
+
+  private secrets(): JobSecrets {
+    return this.job.sealedSecrets === null
+      ? { variables: {}, git: {} }
+      : this.context.vault.open(this.job.sealedSecrets);
+  }
+
+  private enlist(): void {
+    const { allotments, spec, number } = this.job;
+    const links = allotments && this.host.links.filter(({ node }) => spec.setup !== undefined || allotments[node.rank]);
+    this.members = links?.map(
+      (link) => new Member(link, number, this.files, this.reconciler, () => this.changed.notify()),
+    );
+  }
+
+  private async step(): Promise<void> {
+    if (this.members) return this.supervise(this.members);
+    if (this.job.cancelledAt !== null)
+      return this.end("CANCELLED", { exitCode: null, reason: null, ranks: [], hasOutputs: false });
+    if (this.job.status === "INIT" && this.mayStage) return this.copyFiles();
+  }
+
+  private async copyFiles(): Promise<void> {
+    const { links } = this.host;
+    const { uploads, git, setup, run } = this.job.spec;
+    if (uploads.length === 0 && !git) this.staged = { notices: [] };
+    const lost = links.find((link) => this.isOverdue(link));
+    if (lost) this.staged ??= { failure: `its files could not be copied. ${lost.trouble?.error.message}` };
+    if (!this.staged) {
+      if (links.every((link) => link.agent)) this.reconciler.background("stage", () => this.tryStaging());
+      return this.changed.notify();
+    }
+    if ("failure" in this.staged) return this.fail(this.staged.failure);
+    const { notices } = this.staged;
+    if (setup === undefined && run === undefined)
+      return this.end("SUCCEEDED", { exitCode: 0, reason: null, ranks: [], hasOutputs: false }, notices);
+    await this.save({ status: "PENDING", notices });
+  }
+
+  private async tryStaging(): Promise<void> {
+    const { home } = this.context;
+    this.progress = { totalBytes: 0, doneBytes: 0, files: 0 };
+    try {
+      this.staged = {
+        notices: await stage(home, this.job, this.secrets(), this.host.links, this.progress, this.staging.signal),
+      };
+    } catch (error) {
+      const { code, message } = explain(error, home);
+      if (code === "unreachable") throw error;
+      this.staged = { failure: message.replace(/\.$/, "") };
+    } finally {
+      this.progress = { totalBytes: 0, doneBytes: 0, files: 0 };
+    }
+  }
+
+  private async supervise(members: Member[]): Promise<void> {
+    this.giveUpOnSilent(members);
+    const view: GangView = { parts: members, cancelledAt: this.job.cancelledAt, runtimeMs: this.job.spec.runtimeMs };
+    const decision = decide(view, gangNodes(this.job)[0] ?? 0);
+    if (decision.action === "end") this.ending ??= { kill: decision.kill };
+    for (const member of members) {
+      member.followLogs();
+      if (this.ending) member.finish(this.ending.kill, this.progress);
+      else if (decision.action === "release" && member.report?.phase === "ready")
+        member.link.agent?.notify("release", { job: this.job.number, port: decision.port });
+    }
+    if (this.ending && members.every((member) => member.isFinished)) return this.conclude(view, members);
+    if (this.ending) this.announce();
+    const status = activeStatus(members);
+    if (rankOf(status) > rankOf(this.job.status)) await this.save({ status, startedAt: this.startedAt(members) });
+  }
+
+  /** Unreachable is not dead: if no node answers, it may be this machine that is offline, and the job may be doing fine. */
+  private giveUpOnSilent(members: Member[]): void {
+    const holdsOthersUp = this.job.cancelledAt !== null || members.some((member) => member.link.agent);
+    for (const member of members.filter(({ isFinished }) => !isFinished)) {
+      const at = this.context.clock.now();
+      if (this.host.record.goal === "forgotten" && !member.link.agent)
+        member.lost = { at, reason: "its cluster was purged" };
+      else if (holdsOthersUp && this.isOverdue(member.link)) {
+        member.lost = { at, reason: `it did not answer for ${formatDuration(this.context.timeouts().node_lost)}` };
+      }
+    }
+  }
+
+  private isOverdue({ trouble }: Link): boolean {
+    return trouble !== undefined && this.context.clock.now() - trouble.since >= this.context.timeouts().node_lost;
+  }
+
+  private startedAt(members: Member[]): number | null {
+    const starts = members.flatMap(({ report }) => (report?.setup ?? report?.ranks[0])?.startedAt ?? []);
+    return this.job.startedAt ?? (starts.length > 0 ? Math.round(Math.min(...starts)) : null);
+  }
+
+  private async conclude(view: GangView, members: Member[]): Promise<void> {
+    const renamed = await mergeOutputs(
+      this.files,
+      members.filter((member) => member.closed?.hasOutputs).map((member) => member.node),
+    );
+    const notices = members.flatMap(({ name, lost, report, outputsProblem }) => [
+      ...(lost ? [`The end of the logs and outputs of ${name} may be missing: ${lost.reason}.`] : []),
+      ...(outputsProblem ? [`Not all of $SKYLIFT_OUT came back from ${name}. ${outputsProblem}`] : []),
+      ...[report?.setup ?? [], report?.ranks ?? []]
+        .flat()
+        .flatMap(({ exit }) => (exit?.code === 0 && exit.problem ? `On ${name}, ${exit.problem}.` : [])),
+    ]);
+    if (renamed.length > 0)
+      notices.push(
+        `Nodes wrote different files of one name to $SKYLIFT_OUT. The others are kept as ${formatList(renamed)}.`,
+      );
+    const { status, outcome } = judge(view);
+    const exits = members.flatMap(({ report }) =>
+      [report?.setup ?? [], report?.ranks ?? []].flat().flatMap(({ exit }) => exit?.at ?? []),
+    );
+    // It may have ended long before a server heard of it.
+    const endedAt = exits.length > 0 && !members.some(({ lost }) => lost) ? Math.round(Math.max(...exits)) : undefined;
+    await this.end(status, { ...outcome, hasOutputs: existsSync(this.files.outputs) }, notices, {
+      startedAt: this.startedAt(members),
+      endedAt,
+    });
+    for (const { link, outputsProblem } of members)
+      if (!outputsProblem) link.agent?.notify("forget", { job: this.job.number });
+  }
+
+  private async end(
+    status: JobStatus,
+    outcome: JobOutcome,
+    notices: string[] = [],
+    times: Partial<JobRecord> = {},
+  ): Promise<void> {
+    const endedAt = times.endedAt ?? this.context.clock.now();
+    await this.save({
+      ...times,
+      status,
+      outcome,
+      notices: [...this.job.notices, ...notices],
+      sealedSecrets: null,
+      endedAt,
+    });
+    this.reconciler.stop();
+  }
+
+  private async save(change: Partial<JobRecord>): Promise<void> {
+    await this.context.store.updateJob(this.job, change);
+    this.announce();
+  }
+
+  private announce(): void {
+    this.host.onJobChange(this);
+    this.changed.notify();
+  }
+}

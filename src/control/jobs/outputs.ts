@@ -1,0 +1,47 @@
+import { chmodSync, existsSync, lstatSync, readdirSync, readlinkSync, renameSync } from "node:fs";
+import { removeTree } from "../../base/files.js";
+import type { JobFiles } from "../../state/job-files.js";
+import { hashFile } from "../../sync/content.js";
+import { onDisk, toRaw, toText } from "../../sync/raw-path.js";
+
+/** Where a node's outputs arrive before they join the others'. */
+export function arrivalDir(files: JobFiles, node: number): string {
+  return `${files.outputs}.node-${node}`;
+}
+
+/**
+ * Moves the nodes' outputs into one folder. Where two differ, the lower node keeps the name and the
+ * other gets ".node-N" after it. Gives the names so made. Safe to repeat.
+ */
+export async function mergeOutputs(files: JobFiles, nodes: readonly number[]): Promise<string[]> {
+  const renamed: string[] = [];
+  const into = toRaw(files.outputs);
+  for (const node of nodes) {
+    const from = toRaw(arrivalDir(files, node));
+    const merge = async (path: string): Promise<void> => {
+      const [source, target] = [onDisk(from, path), onDisk(into, path)];
+      const [arrived, present] = [lstatSync(source), lstatSync(target, { throwIfNoEntry: false })];
+      if (arrived.isDirectory()) chmodSync(source, arrived.mode | 0o700);
+      if (!present) return renameSync(source, target);
+      if (arrived.isDirectory() && present.isDirectory()) {
+        chmodSync(target, present.mode | 0o700);
+        for (const name of readdirSync(source, "latin1")) await merge(path === "" ? name : `${path}/${name}`);
+        return;
+      }
+      if (arrived.isSymbolicLink() && present.isSymbolicLink() && readlinkSync(source) === readlinkSync(target)) return;
+      if (
+        arrived.isFile() &&
+        present.isFile() &&
+        arrived.size === present.size &&
+        (await hashFile(source)) === (await hashFile(target))
+      )
+        return;
+      const spare = `${path}.node-${node}`;
+      if (!existsSync(onDisk(into, spare))) renameSync(source, onDisk(into, spare));
+      renamed.push(toText(spare));
+    };
+    if (existsSync(onDisk(from))) await merge("");
+    await removeTree(arrivalDir(files, node));
+  }
+  return renamed;
+}

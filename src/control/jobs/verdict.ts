@@ -1,0 +1,131 @@
+// What to do with a gang, and how it ended, as pure functions of what its nodes report.
+import { constants } from "node:os";
+import { formatDuration, formatList } from "../../base/format.js";
+import type { Exit, JobReport } from "../../protocol/agent.js";
+import { streamKey } from "../../protocol/events.js";
+import type { JobStatus } from "../../protocol/status.js";
+import type { JobOutcome } from "../../state/records.js";
+
+/** One node's part. Times are on the server's clock. */
+export interface Part {
+  node: number;
+  name: string;
+  report?: JobReport;
+  /** The server has given up on hearing from it. */
+  lost?: { at: number; reason: string };
+}
+
+export interface GangView {
+  parts: readonly Part[];
+  cancelledAt: number | null;
+  runtimeMs?: number;
+}
+
+export type Decision = { action: "wait" } | { action: "release"; port: number } | { action: "end"; kill: boolean };
+
+const failed = (exit: Exit | undefined): exit is Exit => exit !== undefined && exit.code !== 0 && !exit.stopped;
+
+function hasSucceeded({ report }: Part): boolean {
+  if (report?.phase !== "done" || report.timedOutAt !== undefined || report.interrupted) return false;
+  return [report.setup ?? [], report.ranks].flat().every(({ exit }) => exit?.code === 0);
+}
+
+/** `leader` is the node of rank 0. */
+export function decide(view: GangView, leader: number): Decision {
+  const { parts } = view;
+  if (parts.every(hasSucceeded)) return { action: "end", kill: false };
+  if (causes(view).length > 0 || parts.every(({ report }) => report?.phase === "done"))
+    return { action: "end", kill: true };
+  const phases = parts.map(({ report }) => report?.phase ?? "queued");
+  const port = parts.find(({ node }) => node === leader)?.report?.port;
+  const allSetUp = !phases.includes("queued") && !phases.includes("setup");
+  return allSetUp && phases.includes("ready") && port !== undefined ? { action: "release", port } : { action: "wait" };
+}
+
+/** The status of a job that is under way. */
+export function activeStatus(parts: readonly Part[]): JobStatus {
+  if (parts.some(({ report }) => report && report.ranks.length > 0)) return "RUNNING";
+  return parts.some(({ report }) => report?.setup) ? "SETTING_UP" : "PENDING";
+}
+
+interface Cause {
+  at: number;
+  status: JobStatus;
+  reason: string | null;
+  exitCode?: number | null;
+  culprit?: string;
+}
+
+/** Everything that would end the job, earliest first. The rest may well be its consequences. */
+function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
+  const found: Cause[] = cancelledAt === null ? [] : [{ at: cancelledAt, status: "CANCELLED", reason: null }];
+  const several = parts.length > 1 || (parts[0]?.report?.ranks.length ?? 0) > 1;
+  const fromExit = (who: string, exit: Exit, status: JobStatus, culprit: string): Cause => ({
+    at: exit.at,
+    status: exit.code === null ? "FAILED_DRIVER" : status,
+    reason: describeExit(who, exit, several),
+    exitCode: exit.code,
+    culprit,
+  });
+  for (const part of parts) {
+    const { node, name, report, lost } = part;
+    if (lost && !hasSucceeded(part))
+      found.push({ at: lost.at, status: "FAILED_DRIVER", reason: `${name} was lost: ${lost.reason}` });
+    if (report?.timedOutAt !== undefined) {
+      found.push({
+        at: report.timedOutAt,
+        status: "FAILED",
+        reason: `it reached limits.runtime (${formatDuration(runtimeMs ?? 0)})`,
+      });
+    }
+    const setup = report?.setup?.exit;
+    if (failed(setup))
+      found.push(
+        fromExit(
+          `${setup.code === null ? "the job" : "setup"} on ${name}`,
+          setup,
+          "FAILED_SETUP",
+          streamKey({ stage: "setup", rank: node }),
+        ),
+      );
+    for (const { rank, exit } of report?.ranks ?? []) {
+      if (failed(exit))
+        found.push(fromExit(`rank ${rank} on ${name}`, exit, "FAILED", streamKey({ stage: "run", rank })));
+    }
+  }
+  return found.sort((a, b) => a.at - b.at);
+}
+
+function describeExit(who: string, { code, problem }: Exit, several: boolean): string {
+  const subject = several ? `${who} was the first to fail` : `${who} failed`;
+  if (code === null) return `${subject}: ${problem}`;
+  const signal = Object.entries(constants.signals).find(([, number]) => number + 128 === code)?.[0];
+  const meaning =
+    signal === "SIGKILL" ? " (SIGKILL, which often means that memory ran out)" : signal ? ` (${signal})` : "";
+  return `${subject}${several ? "," : ""} with exit code ${code}${meaning}${problem ? `; ${problem}` : ""}`;
+}
+
+/** How a gang that has been closed on every node ended. */
+export function judge(view: GangView): { status: JobStatus; outcome: Omit<JobOutcome, "hasOutputs"> } {
+  const ranks = view.parts.flatMap(({ node, report }) =>
+    (report?.ranks ?? []).map(({ rank, exit }) => ({
+      rank,
+      node,
+      exit_code: exit?.code ?? null,
+      stopped: exit?.stopped ?? false,
+    })),
+  );
+  if (view.parts.every(hasSucceeded)) return { status: "SUCCEEDED", outcome: { exitCode: 0, reason: null, ranks } };
+  const unknown: Cause = {
+    at: 0,
+    status: "FAILED_DRIVER",
+    reason: "it was stopped on its nodes, for a reason that was lost with one of them",
+  };
+  const { status, reason, exitCode = null, culprit } = causes(view)[0] ?? unknown;
+  const stopped = ranks.filter((rank) => rank.stopped).map(({ rank }) => String(rank));
+  const aftermath =
+    reason && stopped.length > 0 && ranks.length > 1
+      ? `. Skylift stopped rank${stopped.length > 1 ? "s" : ""} ${formatList(stopped)}`
+      : "";
+  return { status, outcome: { exitCode, reason: reason && reason.replace(/\.$/, "") + aftermath, ranks, culprit } };
+}

@@ -1,0 +1,35 @@
+import type { SyncSource, SyncTarget } from "../../protocol/sync.js";
+import { type TransferProgress, transfer } from "../../sync/transfer.js";
+import type { Agent } from "./link.js";
+
+/** Syncs `source` to a destination on the node. */
+export async function push(
+  agent: Agent,
+  source: SyncSource,
+  destination: string,
+  progress: TransferProgress,
+  abort: AbortSignal,
+): Promise<void> {
+  const id = await agent.call("openTarget", { destination });
+  const target: SyncTarget = {
+    offer: (entries) => agent.call("offer", { transfer: id, entries }),
+    write: async (pieces) => void (await agent.call("write", { transfer: id, pieces })),
+    finish: async () => void (await agent.call("finish", { transfer: id })),
+  };
+  await transfer(source, target, progress, abort).finally(() => agent.notify("closeTransfer", { transfer: id }));
+}
+
+/** Syncs what a job left in $SKYLIFT_OUT on the node to `target`. */
+export async function pullOutputs(
+  agent: Agent,
+  job: number,
+  target: SyncTarget,
+  progress: TransferProgress,
+): Promise<void> {
+  const id = await agent.call("openOutputs", { job });
+  const source: SyncSource = {
+    list: () => agent.call("list", { transfer: id }),
+    read: (wants) => agent.call("fetch", { transfer: id, wants }),
+  };
+  await transfer(source, target, progress).finally(() => agent.notify("closeTransfer", { transfer: id }));
+}

@@ -1,0 +1,58 @@
+// Records as the API shows them.
+import type { PlacedNode } from "../plan/placement.js";
+import type { ClusterInfo, JobInfo } from "../protocol/api.js";
+import type { ClusterRecord, JobRecord } from "../state/records.js";
+import type { Cluster } from "./clusters/cluster.js";
+import { rankCount } from "./jobs/assignment.js";
+
+const timeOf = (ms: number): string => new Date(ms).toISOString();
+
+export function gpusOf(node: PlacedNode | undefined): Record<string, number> {
+  const counts: Record<string, number> = {};
+  for (const { id, share } of node?.capacity.gpus ?? []) {
+    const name = node?.offer.gpus.find((gpu) => gpu.id === id)?.name ?? "GPU";
+    counts[name] = (counts[name] ?? 0) + share;
+  }
+  return counts;
+}
+
+export function describeCluster({ record, nodes, problem }: Cluster): ClusterInfo {
+  return {
+    name: record.name,
+    // As in SkyPilot, INIT also stands for a cluster that is not well.
+    status: problem && record.status === "UP" ? "INIT" : record.status,
+    infra: record.infra,
+    num_nodes: nodes.length,
+    nodes: nodes.map(({ rank, machine, offer, home }) => ({ rank, ip: machine?.ip ?? null, host: offer.host, home })),
+    cpus: nodes[0]?.capacity.cpus ?? 0,
+    accelerators: gpusOf(nodes[0]),
+    ports: record.resources.ports ?? [],
+    autostop: record.autostop,
+    owner: record.owner,
+    workspace: record.workspace,
+    launched_at: timeOf(record.createdAt),
+    problem: problem ?? null,
+  };
+}
+
+export function describeJob(cluster: ClusterRecord, job: JobRecord): JobInfo {
+  const { spec, outcome } = job;
+  return {
+    id: job.number,
+    cluster: cluster.name,
+    name: job.name,
+    status: job.status,
+    exit_code: outcome?.exitCode ?? null,
+    reason: outcome?.reason ?? null,
+    num_nodes: spec.numNodes,
+    num_ranks: rankCount(spec),
+    cpus: spec.demand.cpus,
+    accelerators: spec.gpuName === undefined ? {} : { [spec.gpuName]: spec.demand.gpus },
+    ranks: outcome?.ranks ?? [],
+    has_outputs: outcome?.hasOutputs ?? false,
+    owner: job.owner,
+    submitted_at: timeOf(job.submittedAt),
+    started_at: job.startedAt === null ? null : timeOf(job.startedAt),
+    ended_at: job.endedAt === null ? null : timeOf(job.endedAt),
+  };
+}

@@ -1,0 +1,107 @@
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { chmodSync, readFileSync, rmSync } from "node:fs";
+import { createServer } from "node:http";
+import { userInfo } from "node:os";
+import { join } from "node:path";
+import { getRequestListener } from "@hono/node-server";
+import { pino } from "pino";
+import { builtFile, version } from "../base/build.js";
+import { systemClock } from "../base/clock.js";
+import { socketPath } from "../base/home.js";
+import { trimMemoryWhenQuiet } from "../base/memory.js";
+import { Fleet } from "../control/clusters/fleet.js";
+import { SshConfig } from "../control/clusters/ssh-config.js";
+import type { Context } from "../control/context.js";
+import { Launcher } from "../control/launcher.js";
+import { agentStarter } from "../control/nodes/bootstrap.js";
+import { Runtimes } from "../control/nodes/runtime.js";
+import { createProviders } from "../providers/index.js";
+import { Store } from "../state/store.js";
+import { Vault } from "../state/vault.js";
+import { type Config, defaultTimeouts, loadConfig } from "../task/config.js";
+import { createApp } from "./app.js";
+import { openLog } from "./log.js";
+
+function userName(): string {
+  try {
+    return userInfo().username;
+  } catch {
+    // A container may run under an id that has no name.
+    return process.env.USER ?? "user";
+  }
+}
+
+async function createContext(home: string): Promise<Context> {
+  const timeouts = (): Config["timeouts"] => {
+    try {
+      return loadConfig(home).timeouts;
+    } catch {
+      // The next command reports the broken config. Running jobs should not depend on it.
+      return defaultTimeouts;
+    }
+  };
+  return {
+    home,
+    timeouts,
+    store: await Store.open(join(home, "state.db")),
+    vault: new Vault(join(home, "secrets.key")),
+    clock: systemClock,
+    log: pino({ base: undefined }, openLog(join(home, "server.log"))),
+    providers: createProviders(home),
+    randomId: () => randomBytes(4).toString("hex"),
+    // Read now, so that an upgrade on disk never pairs this server with another version's agent.
+    startAgent: agentStarter(readFileSync(builtFile("agent.cjs")), new Runtimes(join(home, "runtimes")), home),
+  };
+}
+
+/** Starts serving. The caller holds the installation's lock. Unless `stay`, it exits when it has long been idle. */
+export async function serve(home: string, { stay }: { stay: boolean }): Promise<void> {
+  const context = await createContext(home);
+  const { log, clock } = context;
+  const socket = socketPath(home, { create: true });
+  const fleet = new Fleet(context);
+  const stop = (): void => {
+    log.info("stopping");
+    rmSync(socket, { force: true });
+    // Nothing else needs putting away: state is on disk, and agents notice that their stream has ended.
+    void context.store.close().finally(() => process.exit(0));
+  };
+  for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, stop);
+  process.on("unhandledRejection", (error) => log.error({ err: error }, "unhandled rejection"));
+  process.on("uncaughtException", (error) => {
+    log.error({ err: error }, "crashed");
+    process.exit(1);
+  });
+
+  await fleet.resume();
+  const info = { running: true, pid: process.pid, url: `http+unix://${encodeURIComponent(socket)}`, version };
+  const services = { fleet, launcher: new Launcher(fleet), sshConfig: new SshConfig(fleet), info, stop };
+  const app = createApp(services, { owner: userName(), workspace: "default" });
+  const server = createServer(getRequestListener(app.fetch, { hostname: "localhost" }));
+
+  let openRequests = 0;
+  let cancelIdleExit: (() => void) | undefined;
+  const idleMs = context.timeouts().server_idle;
+  const onActivity = (): void => {
+    trimMemoryWhenQuiet();
+    cancelIdleExit?.();
+    if (!stay && openRequests === 0 && fleet.list().every((cluster) => cluster.isSettled))
+      cancelIdleExit = clock.after(idleMs, stop);
+  };
+  fleet.changed.listen(onActivity);
+  server.on("request", (_, response) => {
+    openRequests++;
+    cancelIdleExit?.();
+    response.on("close", () => {
+      openRequests--;
+      onActivity();
+    });
+  });
+
+  rmSync(socket, { force: true });
+  await once(server.listen(socket), "listening");
+  chmodSync(socket, 0o600);
+  log.info({ version, pid: process.pid }, "listening");
+  onActivity();
+}

@@ -1,0 +1,102 @@
+import { type CreateTableBuilder, type Kysely, sql } from "kysely";
+import { SkyliftError } from "../base/errors.js";
+
+type Database = Kysely<Record<string, Record<string, unknown>>>;
+
+const owned = (table: CreateTableBuilder<string>) =>
+  table
+    .addColumn("owner", "text", (column) => column.notNull())
+    .addColumn("workspace", "text", (column) => column.notNull());
+
+/** The schema's version is how many of these have run. Add to the end; never change one. */
+const migrations: ((db: Database) => Promise<void>)[] = [
+  async (db) => {
+    await db.schema
+      .createTable("clusters")
+      .addColumn("id", "text", (column) => column.primaryKey())
+      .$call(owned)
+      .addColumn("name", "text", (column) => column.notNull())
+      .addColumn("provider", "text", (column) => column.notNull())
+      .addColumn("infra", "text", (column) => column.notNull())
+      .addColumn("resources", "text", (column) => column.notNull())
+      .addColumn("goal", "text", (column) => column.notNull())
+      .addColumn("status", "text", (column) => column.notNull())
+      .addColumn("was_up", "integer", (column) => column.notNull())
+      .addColumn("autostop", "text")
+      .addColumn("idle_since", "bigint", (column) => column.notNull())
+      .addColumn("created_at", "bigint", (column) => column.notNull())
+      .addColumn("ended_at", "bigint")
+      .execute();
+    await db.schema
+      .createIndex("clusters_by_name")
+      .on("clusters")
+      .columns(["workspace", "name", "created_at"])
+      .execute();
+    await db.schema
+      .createIndex("live_clusters")
+      .unique()
+      .on("clusters")
+      .columns(["workspace", "name"])
+      .where(sql.ref("ended_at"), "is", null)
+      .execute();
+
+    await db.schema
+      .createTable("nodes")
+      .addColumn("id", "text", (column) => column.primaryKey())
+      .$call(owned)
+      .addColumn("cluster_id", "text", (column) => column.notNull().references("clusters.id"))
+      .addColumn("rank", "integer", (column) => column.notNull())
+      .addColumn("offer", "text", (column) => column.notNull())
+      .addColumn("claim", "text", (column) => column.notNull())
+      .addColumn("capacity", "text", (column) => column.notNull())
+      .addColumn("machine", "text")
+      .addColumn("home", "text")
+      .addUniqueConstraint("nodes_by_rank", ["cluster_id", "rank"])
+      .execute();
+
+    await db.schema
+      .createTable("jobs")
+      .$call(owned)
+      .addColumn("cluster_id", "text", (column) => column.notNull().references("clusters.id"))
+      .addColumn("number", "integer", (column) => column.notNull())
+      .addColumn("request_id", "text", (column) => column.notNull().unique())
+      .addColumn("name", "text")
+      .addColumn("status", "text", (column) => column.notNull())
+      .addColumn("spec", "text", (column) => column.notNull())
+      .addColumn("sealed_secrets", "text")
+      .addColumn("allotments", "text")
+      .addColumn("notices", "text", (column) => column.notNull())
+      .addColumn("outcome", "text")
+      .addColumn("submitted_at", "bigint", (column) => column.notNull())
+      .addColumn("started_at", "bigint")
+      .addColumn("cancelled_at", "bigint")
+      .addColumn("ended_at", "bigint")
+      .addPrimaryKeyConstraint("jobs_key", ["cluster_id", "number"])
+      .execute();
+  },
+];
+
+export async function migrate(db: Database): Promise<void> {
+  await db.transaction().execute(async (transaction) => {
+    await transaction.schema
+      .createTable("schema_version")
+      .ifNotExists()
+      .addColumn("version", "integer", (column) => column.primaryKey())
+      .execute();
+    const { length: version } = await transaction.selectFrom("schema_version").select("version").execute();
+    if (version > migrations.length) {
+      throw new SkyliftError(
+        "conflict",
+        "A newer Skylift wrote this state. Upgrade Skylift, or set SKYLIFT_HOME to another folder.",
+      );
+    }
+    for (const [index, migration] of migrations.entries()) {
+      if (index < version) continue;
+      await migration(transaction);
+      await transaction
+        .insertInto("schema_version")
+        .values({ version: index + 1 })
+        .execute();
+    }
+  });
+}

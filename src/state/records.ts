@@ -1,0 +1,82 @@
+import type { PlacedNode } from "../plan/placement.js";
+import type { Capacity, Demand, FrameworkName } from "../protocol/agent.js";
+import type { Autostop, JobInfo } from "../protocol/api.js";
+import type { ClusterStatus, JobStatus } from "../protocol/status.js";
+import type { Machine } from "../providers/provider.js";
+import type { Resources } from "../task/resources.js";
+
+export interface Owned {
+  owner: string;
+  workspace: string;
+}
+
+export interface ClusterRecord extends Owned {
+  id: string;
+  name: string;
+  provider: string;
+  infra: string;
+  resources: Resources;
+  /** What the user wants; `status` is what is so. "forgotten" is down without waiting for the nodes. */
+  goal: "up" | "stopped" | "down" | "forgotten";
+  status: ClusterStatus;
+  /** 1 once it has been up, after which its files are worth keeping. */
+  wasUp: 0 | 1;
+  autostop: Autostop | null;
+  idleSince: number;
+  createdAt: number;
+  /** Set once it is down. The record stays, for its jobs' logs. */
+  endedAt: number | null;
+}
+
+export interface NodeRecord extends Owned, PlacedNode {
+  id: string;
+  clusterId: string;
+  rank: number;
+  /** Set once the provider has made it. */
+  machine: Machine | null;
+  /** Set once an agent has run on it. */
+  home: string | null;
+}
+
+export interface JobSpec {
+  setup?: string;
+  run?: string;
+  envs: Record<string, string>;
+  framework?: FrameworkName;
+  numNodes: number;
+  demand: Demand;
+  gpuName?: string;
+  runtimeMs?: number;
+  graceMs: number;
+  git?: { url: string; ref?: string };
+  uploads: { path: string; destination: string }[];
+}
+
+export interface JobOutcome {
+  exitCode: number | null;
+  reason: string | null;
+  ranks: JobInfo["ranks"];
+  /** The key of the stream whose last lines explain a failure. */
+  culprit?: string;
+  hasOutputs: boolean;
+}
+
+export interface JobRecord extends Owned {
+  clusterId: string;
+  /** From 1 in each cluster. A task with no script only copies files, and gets a negative one that no listing shows. */
+  number: number;
+  requestId: string;
+  name: string | null;
+  status: JobStatus;
+  spec: JobSpec;
+  /** Encrypted, and wiped when the job ends. */
+  sealedSecrets: string | null;
+  /** For each node, its part of the job or null. Set when the job leaves the server's queue. */
+  allotments: (Capacity | null)[] | null;
+  notices: string[];
+  outcome: JobOutcome | null;
+  submittedAt: number;
+  startedAt: number | null;
+  cancelledAt: number | null;
+  endedAt: number | null;
+}

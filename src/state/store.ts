@@ -1,0 +1,176 @@
+import { CamelCasePlugin, Kysely } from "kysely";
+import { migrate } from "./migrations.js";
+import type { ClusterRecord, JobRecord, NodeRecord } from "./records.js";
+import { openSqlite, sqliteDialect } from "./sqlite.js";
+
+/** A record as its table has it: objects and lists are JSON text. */
+type Row<T> = { [Key in keyof T]: NonNullable<T[Key]> extends object ? string | Extract<T[Key], null> : T[Key] };
+
+interface Tables {
+  clusters: Row<ClusterRecord>;
+  nodes: Row<NodeRecord>;
+  jobs: Row<JobRecord>;
+}
+
+const jsonColumns = new Set([
+  "resources",
+  "autostop",
+  "offer",
+  "claim",
+  "capacity",
+  "machine",
+  "spec",
+  "allotments",
+  "notices",
+  "outcome",
+]);
+
+function toRow<T extends object>(record: T): Row<T> {
+  const encode = ([key, value]: [string, unknown]) => [
+    key,
+    jsonColumns.has(key) && value !== null ? JSON.stringify(value) : value,
+  ];
+  return Object.fromEntries(Object.entries(record).map(encode));
+}
+
+function fromRow<T>(row: Row<T>): T {
+  const decode = ([key, value]: [string, unknown]) => [
+    key,
+    jsonColumns.has(key) && value !== null ? JSON.parse(value as string) : value,
+  ];
+  return Object.fromEntries(Object.entries(row).map(decode));
+}
+
+/** Every query. An update changes the record that it is given only once the change is on disk. */
+export class Store {
+  static async open(file: string): Promise<Store> {
+    const database = openSqlite(file);
+    database.exec(
+      "pragma journal_mode = wal; pragma synchronous = full; pragma foreign_keys = on; pragma busy_timeout = 5000; pragma secure_delete = fast",
+    );
+    const db = new Kysely<Tables>({ dialect: sqliteDialect(database) });
+    await migrate(db as never);
+    return new Store(db.withPlugin(new CamelCasePlugin()));
+  }
+
+  private constructor(private readonly db: Kysely<Tables>) {}
+
+  close(): Promise<void> {
+    return this.db.destroy();
+  }
+
+  /** All or nothing, so that there is never a cluster without the job that it was made for. */
+  async insertCluster(cluster: ClusterRecord, nodes: NodeRecord[], job: JobRecord): Promise<void> {
+    await this.db.transaction().execute(async (transaction) => {
+      await transaction.insertInto("clusters").values(toRow(cluster)).execute();
+      await transaction.insertInto("nodes").values(nodes.map(toRow)).execute();
+      await transaction.insertInto("jobs").values(toRow(job)).execute();
+    });
+  }
+
+  async updateCluster(cluster: ClusterRecord, change: Partial<ClusterRecord>): Promise<void> {
+    await this.db.updateTable("clusters").set(toRow(change)).where("id", "=", cluster.id).execute();
+    Object.assign(cluster, change);
+  }
+
+  async liveClusters(): Promise<ClusterRecord[]> {
+    const rows = await this.db
+      .selectFrom("clusters")
+      .selectAll()
+      .where("endedAt", "is", null)
+      .orderBy("createdAt")
+      .execute();
+    return rows.map(fromRow<ClusterRecord>);
+  }
+
+  /** The newest cluster that matches, down or not. */
+  async findCluster(match: { id: string } | { workspace: string; name: string }): Promise<ClusterRecord | undefined> {
+    const row = await this.db
+      .selectFrom("clusters")
+      .selectAll()
+      .where((is) => is.and(match))
+      .orderBy("createdAt", "desc")
+      .limit(1)
+      .executeTakeFirst();
+    return row && fromRow<ClusterRecord>(row);
+  }
+
+  async nodesOf(clusterId: string): Promise<NodeRecord[]> {
+    const rows = await this.db
+      .selectFrom("nodes")
+      .selectAll()
+      .where("clusterId", "=", clusterId)
+      .orderBy("rank")
+      .execute();
+    return rows.map(fromRow<NodeRecord>);
+  }
+
+  async updateNode(node: NodeRecord, change: Partial<NodeRecord>): Promise<void> {
+    await this.db.updateTable("nodes").set(toRow(change)).where("id", "=", node.id).execute();
+    Object.assign(node, change);
+  }
+
+  async nextJobNumber(clusterId: string, listed: boolean): Promise<number> {
+    const query = this.db.selectFrom("jobs").select("number").where("clusterId", "=", clusterId);
+    const last =
+      (
+        await query
+          .orderBy("number", listed ? "desc" : "asc")
+          .limit(1)
+          .executeTakeFirst()
+      )?.number ?? 0;
+    return listed ? Math.max(0, last) + 1 : Math.min(0, last) - 1;
+  }
+
+  async insertJob(job: JobRecord): Promise<void> {
+    await this.db.insertInto("jobs").values(toRow(job)).execute();
+  }
+
+  /** A job that has ended never changes. */
+  async updateJob(job: JobRecord, change: Partial<JobRecord>): Promise<void> {
+    const { numUpdatedRows } = await this.db
+      .updateTable("jobs")
+      .set(toRow(change))
+      .where((is) => is.and({ clusterId: job.clusterId, number: job.number }))
+      .where("endedAt", "is", null)
+      .executeTakeFirstOrThrow();
+    if (numUpdatedRows > 0) Object.assign(job, change);
+  }
+
+  /** Without a number, the cluster's newest listed job. */
+  async findJob(match: { clusterId: string; number?: number } | { requestId: string }): Promise<JobRecord | undefined> {
+    const query = this.db
+      .selectFrom("jobs")
+      .selectAll()
+      .where((is) => is.and(match));
+    const wantsNewest = "clusterId" in match && match.number === undefined;
+    const row = await query
+      .$if(wantsNewest, (newest) => newest.where("number", ">", 0).orderBy("number", "desc").limit(1))
+      .executeTakeFirst();
+    return row && fromRow<JobRecord>(row);
+  }
+
+  /** Newest first. */
+  async listedJobs(clusterId: string): Promise<JobRecord[]> {
+    const rows = await this.db
+      .selectFrom("jobs")
+      .selectAll()
+      .where("clusterId", "=", clusterId)
+      .where("number", ">", 0)
+      .orderBy("number", "desc")
+      .execute();
+    return rows.map(fromRow<JobRecord>);
+  }
+
+  /** In the order submitted. */
+  async activeJobs(clusterId: string): Promise<JobRecord[]> {
+    const rows = await this.db
+      .selectFrom("jobs")
+      .selectAll()
+      .where("clusterId", "=", clusterId)
+      .where("endedAt", "is", null)
+      .orderBy("number")
+      .execute();
+    return rows.map(fromRow<JobRecord>);
+  }
+}

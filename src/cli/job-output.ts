@@ -1,0 +1,78 @@
+import type { JobEvent } from "../sdk/index.js";
+import { LineSplitter } from "../sdk/internal.js";
+
+type Output = Extract<JobEvent, { type: "output" }>;
+
+// How long an unfinished line, such as a prompt or a bar's first state, waits for its end.
+const unfinishedLineMs = 200;
+const [newline, carriageReturn] = [10, 13];
+
+/** Prints a job's output. One rank's passes through untouched; several ranks' lines get a prefix and never mix. */
+export class JobOutput {
+  private readonly splitters = new Map<string, LineSplitter>();
+  /** The stream whose line the cursor is on, and the last byte written there. */
+  private open: { label: string; last: number } | undefined;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly write: (bytes: Uint8Array) => void,
+    private readonly prefixed: boolean,
+  ) {}
+
+  add({ stage, rank, ranks, bytes }: Output): void {
+    if (!this.prefixed || ranks === 1) {
+      if (this.splitters.size > 0) this.finish();
+      this.write(bytes);
+      const last = bytes.at(-1) ?? newline;
+      this.open = last === newline ? undefined : { label: "", last };
+      return;
+    }
+    const label = `[${stage === "run" ? "rank" : "setup"} ${rank}] `;
+    const splitter = this.splitters.get(label) ?? new LineSplitter();
+    this.splitters.set(label, splitter);
+    this.writeLines(label, splitter.push(bytes));
+    clearTimeout(this.timer);
+    if ([...this.splitters.values()].some((each) => !each.isEmpty))
+      this.timer = setTimeout(() => this.flush(), unfinishedLineMs);
+  }
+
+  /** Whether the cursor is in the middle of a line. */
+  get isMidLine(): boolean {
+    return this.open !== undefined;
+  }
+
+  finish(): void {
+    clearTimeout(this.timer);
+    this.flush();
+    this.splitters.clear();
+    if (this.open?.label) {
+      this.write(Buffer.from("\n"));
+      this.open = undefined;
+    }
+  }
+
+  private flush(): void {
+    for (const [label, splitter] of this.splitters) this.writeLines(label, splitter.flush());
+  }
+
+  private writeLines(label: string, lines: Buffer[]): void {
+    if (lines.length === 0) return;
+    const prefix = Buffer.from(label);
+    const out = Buffer.allocUnsafe(lines.reduce((size, line) => size + line.length + prefix.length, 1));
+    let size = 0;
+    for (const line of lines) {
+      const continues = this.open?.label === label;
+      if (this.open && !continues) out[size++] = newline;
+      // After a carriage return the line is drawn again, prefix and all.
+      if (!continues || (this.open?.last === carriageReturn && line[0] !== newline)) {
+        out.set(prefix, size);
+        size += prefix.length;
+      }
+      out.set(line, size);
+      size += line.length;
+      const last = line[line.length - 1] ?? newline;
+      this.open = last === newline ? undefined : { label, last };
+    }
+    this.write(out.subarray(0, size));
+  }
+}

@@ -1,0 +1,44 @@
+import { Command } from "commander";
+import { version } from "../sdk/internal.js";
+import { autostop } from "./commands/autostop.js";
+import { cancel } from "./commands/cancel.js";
+import { check } from "./commands/check.js";
+import { completion } from "./commands/completion.js";
+import { down } from "./commands/down.js";
+import { download } from "./commands/download.js";
+import { exec } from "./commands/exec.js";
+import { gpus } from "./commands/gpus.js";
+import { launch } from "./commands/launch.js";
+import { logs } from "./commands/logs.js";
+import { queue } from "./commands/queue.js";
+import { server } from "./commands/server.js";
+import { shell } from "./commands/shell.js";
+import { ssh } from "./commands/ssh.js";
+import { start } from "./commands/start.js";
+import { status } from "./commands/status.js";
+import { stop } from "./commands/stop.js";
+import { validate } from "./commands/validate.js";
+
+const groups = {
+  "Jobs:": { launch, exec, queue, logs, cancel, download, validate },
+  "Clusters:": { status, shell, autostop, stop, start, down },
+  "Set-up:": { check, gpus, ssh, server, completion },
+};
+
+/** Given the name of a command, defines only that one, which is quicker. */
+export function createProgram(only?: string): Command {
+  const program = new Command("skylift")
+    .description("Run machine-learning work on any compute")
+    .version(version)
+    .enablePositionalOptions()
+    .helpCommand(false)
+    .exitOverride()
+    .showHelpAfterError("Add --help to see how it is used.")
+    .addHelpText("after", "\nTo begin:\n  skylift launch 'echo hello'");
+  const isKnown = Object.values(groups).some((commands) => Object.hasOwn(commands, only ?? ""));
+  for (const [heading, commands] of Object.entries(groups)) {
+    program.commandsGroup(heading);
+    for (const [name, define] of Object.entries(commands)) if (!isKnown || name === only) define(program);
+  }
+  return program;
+}

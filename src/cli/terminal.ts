@@ -1,0 +1,115 @@
+import { writeSync } from "node:fs";
+import { errnoOf, formatBytes, formatDuration } from "../sdk/internal.js";
+
+const pause = new Int32Array(new SharedArrayBuffer(4));
+const sigpipeExitCode = 141;
+
+/** Writes straight to the descriptor: that gives back-pressure, and spares every command the loading of Node's streams. */
+function write(fd: 1 | 2, data: string | Uint8Array): void {
+  const bytes = typeof data === "string" ? Buffer.from(data) : data;
+  for (let at = 0; at < bytes.length; ) {
+    try {
+      at += writeSync(fd, bytes, at);
+    } catch (error) {
+      // The reader has had enough, as with `| head`.
+      if (errnoOf(error) === "EPIPE") process.exit(sigpipeExitCode);
+      if (errnoOf(error) !== "EAGAIN") throw error;
+      Atomics.wait(pause, 0, 0, 1);
+    }
+  }
+}
+
+const colours = { red: 31, green: 32, yellow: 33, dim: 2 };
+let progressShown = false;
+
+function clearProgress(): void {
+  if (progressShown) write(2, "\r\x1b[K");
+  progressShown = false;
+}
+
+/** What was asked for: a listing, or a job's output. */
+export function print(data: string | Uint8Array): void {
+  clearProgress();
+  write(1, data);
+}
+
+export function printJson(value: unknown): void {
+  print(`${JSON.stringify(value, null, 2)}\n`);
+}
+
+/** Names and messages may hold what a terminal would take for commands. */
+function printable(text: string): string {
+  return text.replace(/[^\P{Cc}\n\t]/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, "0")}`);
+}
+
+/** Skylift's own words, which go to standard error. */
+export function say(text: string, colour?: keyof typeof colours): void {
+  clearProgress();
+  const painted = colour && !process.env.NO_COLOR && process.stderr.isTTY;
+  write(2, painted ? `\x1b[${colours[colour]}m${printable(text)}\x1b[0m\n` : `${printable(text)}\n`);
+}
+
+export function sayMessage(text: string, level: "note" | "warning"): void {
+  if (level === "warning") say(`warning: ${text}`, "yellow");
+  else say(text);
+}
+
+export function printTable(header: string[], rows: (string | number)[][]): void {
+  const lines = [header, ...rows].map((row) => row.map((cell) => printable(String(cell))));
+  const widths = header.map((_, column) => lines.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
+  print(
+    lines
+      .map(
+        (row) =>
+          `${row
+            .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+            .join("  ")
+            .trimEnd()}\n`,
+      )
+      .join(""),
+  );
+}
+
+export function ago(time: string | null): string {
+  return time === null
+    ? "-"
+    : `${formatDuration(Math.max(0, Math.round((Date.now() - Date.parse(time)) / 1000) * 1000))} ago`;
+}
+
+export function gpuList(counts: Record<string, number>): string[] {
+  return Object.entries(counts).map(([name, count]) => `${name}:${count}`);
+}
+
+const progressAfterMs = 500;
+const logProgressEveryMs = 5000;
+const barWidth = 24;
+
+/** Shows a transfer's progress once it has proved long: as a bar on a terminal, and elsewhere as an occasional line. */
+export function progressReporter(): (label: string, doneBytes: number, totalBytes: number) => void {
+  let nextAt: number | undefined;
+  return (label, doneBytes, totalBytes) => {
+    nextAt ??= Date.now() + progressAfterMs;
+    if (Date.now() < nextAt) return;
+    const share = Math.min(1, doneBytes / totalBytes);
+    const line = `${label} [${"#".repeat(Math.round(share * barWidth)).padEnd(barWidth, ".")}] ${formatBytes(doneBytes)} of ${formatBytes(totalBytes)}`;
+    if (process.stderr.isTTY) write(2, `\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
+    else say(line);
+    progressShown = process.stderr.isTTY;
+    if (!progressShown) nextAt = Date.now() + logProgressEveryMs;
+  };
+}
+
+export function isInteractive(): boolean {
+  return Boolean(process.stdin.isTTY && process.stderr.isTTY);
+}
+
+/** Undefined if standard input ends without an answer. */
+export async function ask(question: string, byDefault: boolean): Promise<boolean | undefined> {
+  const { createInterface } = await import("node:readline");
+  write(2, `${printable(question)} ${byDefault ? "[Y/n]" : "[y/N]"} `);
+  const lines = createInterface({ input: process.stdin });
+  const { value } = await lines[Symbol.asyncIterator]().next();
+  lines.close();
+  if (value === undefined || !process.stdin.isTTY) write(2, "\n");
+  return value === undefined ? undefined : value.trim() === "" ? byDefault : /^y(es)?$/i.test(value.trim());
+}

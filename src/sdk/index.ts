@@ -1,0 +1,16 @@
+// The public API. What is exported here is kept working in every later release.
+export { type ErrorCode, SkyliftError } from "../base/errors.js";
+export type { ClusterInfo, JobInfo, Plan, ProviderCheck, ServerInfo } from "../protocol/api.js";
+export type { ClusterStatus, JobStatus } from "../protocol/status.js";
+export type { TaskOverrides } from "../task/overrides.js";
+export type { Validation } from "../task/validate.js";
+export type { EventOptions, Job, JobEvent } from "./job.js";
+export type { Server } from "./server.js";
+export {
+  type AutostopOptions,
+  type LaunchOptions,
+  Skylift,
+  type SkyliftOptions,
+  type SubmitOptions,
+} from "./skylift.js";
+export type { TaskFields, TaskInput, TaskOptions } from "./task-request.js";

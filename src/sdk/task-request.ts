@@ -1,0 +1,63 @@
+import { resolve } from "node:path";
+import { expandTilde } from "../base/home.js";
+import { readTextFile } from "../base/text-file.js";
+import type { TaskRequest } from "../protocol/api.js";
+import { parseEnvFile } from "../task/env-file.js";
+import type { TaskOverrides } from "../task/overrides.js";
+
+/** The path of a task file, or the same fields as an object. */
+export type TaskInput = string | TaskFields;
+
+/** A task's fields, under their names in the file. The server checks them all. */
+export interface TaskFields {
+  name?: string;
+  num_nodes?: number;
+  resources?: Record<string, unknown>;
+  workdir?: string | { url: string; ref?: string };
+  file_mounts?: Record<string, unknown>;
+  envs?: Record<string, string | number | boolean | null>;
+  secrets?: Record<string, string | null>;
+  setup?: string;
+  run?: string;
+  framework?: string;
+  limits?: { runtime?: string | number; cost?: number };
+  [field: string]: unknown;
+}
+
+export interface TaskOptions {
+  overrides?: TaskOverrides;
+  /** Dotenv files. `overrides` win over them. */
+  envFile?: string;
+  secretFile?: string;
+}
+
+export function overridesOf({ overrides = {}, envFile, secretFile }: TaskOptions, cwd: string): TaskOverrides {
+  const read = (file: string | undefined): Record<string, string> =>
+    file === undefined ? {} : parseEnvFile(readTextFile(resolve(cwd, expandTilde(file))), file, process.env);
+  return {
+    ...overrides,
+    envs: { ...read(envFile), ...overrides.envs },
+    secrets: { ...read(secretFile), ...overrides.secrets },
+  };
+}
+
+export function taskRequest(
+  task: TaskInput,
+  options: TaskOptions,
+  caller: Pick<TaskRequest, "cwd" | "config">,
+): TaskRequest {
+  const { GIT_TOKEN: token, GIT_SSH_KEY_PATH: keyPath } = process.env;
+  return {
+    ...caller,
+    ...(typeof task === "string"
+      ? { task: readTextFile(resolve(caller.cwd, expandTilde(task))), file: task }
+      : { task }),
+    // It need only be unique, and loading node:crypto would slow every command.
+    request_id: [Date.now(), process.pid, Math.random() * 2 ** 53].map((part) => part.toString(36)).join("-"),
+    overrides: overridesOf(options, caller.cwd),
+    git_auth: {
+      token: token || undefined,
+      ssh_key_path: keyPath ? resolve(caller.cwd, expandTilde(keyPath)) : undefined,
+    },
+  };
+}

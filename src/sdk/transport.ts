@@ -1,0 +1,88 @@
+import { type IncomingMessage, request } from "node:http";
+import { version } from "../base/build.js";
+import { backoffMs, sleep } from "../base/clock.js";
+import { errnoOf, SkyliftError } from "../base/errors.js";
+import { socketPath } from "../base/home.js";
+
+const giveUpAfterMs = 60_000;
+const maxCutOffs = 5;
+
+export interface Call {
+  method: "GET" | "POST";
+  path: string;
+  body?: object;
+  signal?: AbortSignal;
+}
+
+export function isNotListening(error: unknown): boolean {
+  return errnoOf(error) === "ENOENT" || errnoOf(error) === "ECONNREFUSED" || errnoOf(error) === "ENOTDIR";
+}
+
+/** Whether the server went away, or was too busy to accept, during a call. */
+export function isCutOff(error: unknown): boolean {
+  return ["ECONNRESET", "EPIPE", "EAGAIN"].includes(errnoOf(error) ?? "");
+}
+
+/** The way to an installation's server. Every call is safe to repeat, so a server that dies is simply replaced. */
+export class Transport {
+  constructor(readonly home: string) {}
+
+  /** One try, which starts no server. */
+  send({ method, path, body, signal }: Call): Promise<IncomingMessage> {
+    return new Promise((resolve, reject) => {
+      const headers = { "skylift-version": version, ...(body && { "content-type": "application/json" }) };
+      request({ socketPath: socketPath(this.home), agent: false, method, path, headers, signal }, resolve)
+        .on("error", reject)
+        .end(body && JSON.stringify(body));
+    });
+  }
+
+  /** Gives the reply once `read` has made something of it, starting the server if need be. */
+  async call<T>(call: Call, read: (reply: IncomingMessage) => T | Promise<T>): Promise<T> {
+    let absentSince: number | undefined;
+    for (let cutOffs = 0; ; ) {
+      try {
+        const reply = await this.send(call);
+        if (reply.statusCode === 200) return await read(reply);
+        // An older server makes way.
+        if (reply.statusCode === 503) throw Object.assign(new Error("the server is stopping"), { code: "ECONNRESET" });
+        const { error } = await readJson<{ error: Pick<SkyliftError, "code" | "message"> }>(reply);
+        throw new SkyliftError(error.code, error.message);
+      } catch (error) {
+        if (isNotListening(error)) {
+          absentSince ??= Date.now();
+          if (Date.now() - absentSince > giveUpAfterMs) throw this.noAnswer();
+          const { startServer } = await import("./server-process.js");
+          await startServer(this.home);
+        } else if (isCutOff(error)) {
+          if (++cutOffs > maxCutOffs) throw this.noAnswer();
+          absentSince = undefined;
+          await sleep(backoffMs(cutOffs, 2000));
+        } else throw error;
+      }
+    }
+  }
+
+  json<T>(method: Call["method"], path: string, body?: object): Promise<T> {
+    return this.call({ method, path, body }, readJson<T>);
+  }
+
+  noAnswer(): SkyliftError {
+    return new SkyliftError("unreachable", `The server does not answer. See ${this.home}/server.log.`);
+  }
+}
+
+export function readJson<T>(reply: IncomingMessage): Promise<T> {
+  return new Promise<string>((resolve, reject) => {
+    let text = "";
+    reply.setEncoding("utf8").on("data", (chunk: string) => (text += chunk));
+    reply.on("error", reject).on("end", () => resolve(text));
+  }).then(JSON.parse);
+}
+
+export function clusterPath(cluster: string, ...rest: (string | number)[]): string {
+  // A URL cannot carry "", "." or ".." as a segment.
+  if (/^\.{0,2}$/.test(cluster))
+    throw new SkyliftError("not_found", `There is no cluster named "${cluster}". \`skylift status\` lists them.`);
+  return ["/v1/clusters", encodeURIComponent(cluster), ...rest].join("/");
+}

@@ -38,12 +38,38 @@ const splitLazyParts = {
   },
 };
 
+/** Zod's translations are a fifth of the server, and none is used. */
+const dropLocales = {
+  name: "drop-locales",
+  setup(bundler) {
+    bundler.onLoad({ filter: /zod\/v4\/locales\/index\.c?js$/ }, () => ({ contents: "" }));
+  },
+};
+
 const bundle = (entry, file, options = {}) =>
-  build({ ...common, entryPoints: [entry], outfile: join(draft, file), plugins: [splitLazyParts], ...options });
+  build({
+    ...common,
+    entryPoints: [entry],
+    outfile: join(draft, file),
+    plugins: [splitLazyParts, dropLocales],
+    ...options,
+  });
+
+/** Makes NAME.cjs start NAME.main.js from compiled code, where it runs on the Node.js that built it. */
+async function precompiled(entry, name, nodeFlags = []) {
+  const wrapper = { banner: { js: "(function (require, __dirname) {" }, footer: { js: "})" }, legalComments: "inline" };
+  await bundle(entry, `${name}.main.js`, wrapper);
+  await bundle("scripts/start.cjs", `${name}.cjs`, {
+    define: { PROGRAM: JSON.stringify(name) },
+    banner: { js: "#!/usr/bin/env node" },
+  });
+  chmodSync(join(draft, `${name}.cjs`), 0o755);
+  execFileSync(process.execPath, [...nodeFlags, "scripts/compile.cjs", join(draft, name)]);
+}
 
 await Promise.all([
-  bundle("src/cli/main.ts", "cli.cjs", { banner: { js: "#!/usr/bin/env node" } }),
-  bundle("src/server/main.ts", "server.cjs"),
+  precompiled("src/cli/main.ts", "cli"),
+  precompiled("src/server/main.ts", "server", require("../src/sdk/server-flags.json")),
   bundle("src/agent/main.ts", "agent.cjs"),
   bundle("src/task/validate.ts", "validate.cjs"),
   bundle("tar", "tar.cjs"),
@@ -58,7 +84,6 @@ await Promise.all([
     },
   }),
 ]);
-chmodSync(join(draft, "cli.cjs"), 0o755);
 
 const { taskJsonSchema } = require(`../${draft}/json-schema.cjs`);
 writeFileSync(join(draft, "task.schema.json"), `${JSON.stringify(taskJsonSchema(), null, 2)}\n`);

@@ -1,7 +1,7 @@
 import type { EventOptions, Job, JobInfo, JobStatus } from "../sdk/index.js";
 import { formatDuration, isFinal } from "../sdk/internal.js";
 import { JobOutput } from "./job-output.js";
-import { print, progressReporter, say } from "./terminal.js";
+import { isTerminal, print, progressReporter, say } from "./terminal.js";
 
 /** SkyPilot's. A failed job gives 100, never its script's own code. */
 export const exitCodes = {
@@ -34,7 +34,7 @@ export async function follow(
   const showProgress = progressReporter();
   const tell: typeof say = (text, colour) => {
     output.finish();
-    say(output.isMidLine && process.stdout.isTTY ? `\n${text}` : text, colour);
+    say(output.isMidLine && isTerminal(1) ? `\n${text}` : text, colour);
   };
   const detach = (): void => {
     tell(`\nDetached. ${job.id < 0 ? "The launch" : `Job ${job.id}`} goes on.\n${reattachHint(job)}`);

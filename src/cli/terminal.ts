@@ -1,4 +1,5 @@
 import { writeSync } from "node:fs";
+import { isatty } from "node:tty";
 import { errnoOf, formatBytes, formatDuration } from "../sdk/internal.js";
 
 const pause = new Int32Array(new SharedArrayBuffer(4));
@@ -17,6 +18,11 @@ function write(fd: 1 | 2, data: string | Uint8Array): void {
       Atomics.wait(pause, 0, 0, 1);
     }
   }
+}
+
+/** Asking process.stdout would make a pipe non-blocking, for every program that shares it. */
+export function isTerminal(fd: 0 | 1 | 2): boolean {
+  return isatty(fd);
 }
 
 const colours = { red: 31, green: 32, yellow: 33, dim: 2 };
@@ -45,7 +51,7 @@ function printable(text: string): string {
 /** Skylift's own words, which go to standard error. */
 export function say(text: string, colour?: keyof typeof colours): void {
   clearProgress();
-  const painted = colour && !process.env.NO_COLOR && process.stderr.isTTY;
+  const painted = colour && !process.env.NO_COLOR && isTerminal(2);
   write(2, painted ? `\x1b[${colours[colour]}m${printable(text)}\x1b[0m\n` : `${printable(text)}\n`);
 }
 
@@ -92,15 +98,15 @@ export function progressReporter(): (label: string, doneBytes: number, totalByte
     if (Date.now() < nextAt) return;
     const share = Math.min(1, doneBytes / totalBytes);
     const line = `${label} [${"#".repeat(Math.round(share * barWidth)).padEnd(barWidth, ".")}] ${formatBytes(doneBytes)} of ${formatBytes(totalBytes)}`;
-    if (process.stderr.isTTY) write(2, `\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
+    if (isTerminal(2)) write(2, `\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
     else say(line);
-    progressShown = process.stderr.isTTY;
+    progressShown = isTerminal(2);
     if (!progressShown) nextAt = Date.now() + logProgressEveryMs;
   };
 }
 
 export function isInteractive(): boolean {
-  return Boolean(process.stdin.isTTY && process.stderr.isTTY);
+  return isTerminal(0) && isTerminal(2);
 }
 
 /** Undefined if standard input ends without an answer. */
@@ -110,6 +116,6 @@ export async function ask(question: string, byDefault: boolean): Promise<boolean
   const lines = createInterface({ input: process.stdin });
   const { value } = await lines[Symbol.asyncIterator]().next();
   lines.close();
-  if (value === undefined || !process.stdin.isTTY) write(2, "\n");
+  if (value === undefined || !isTerminal(0)) write(2, "\n");
   return value === undefined ? undefined : value.trim() === "" ? byDefault : /^y(es)?$/i.test(value.trim());
 }

@@ -1,12 +1,12 @@
 import { mkdirSync } from "node:fs";
 import { resolve } from "node:path";
-import { pipeline } from "node:stream/promises";
 import { sleep } from "../base/clock.js";
 import { explain, messageOf, SkyliftError } from "../base/errors.js";
 import { expandTilde } from "../base/home.js";
 import type { EventQuery, JobInfo } from "../protocol/api.js";
 import { streamKey } from "../protocol/events.js";
 import { readEvents } from "./event-stream.js";
+import { LineSplitter } from "./lines.js";
 import { clusterPath, isCutOff, type Transport } from "./transport.js";
 
 export type JobEvent =
@@ -91,8 +91,7 @@ export class Job {
 
   /** The job's output as lines of text, without their endings. */
   async *logs(options: EventOptions = {}): AsyncGenerator<string> {
-    const { LineSplitter } = await import("./lines.js");
-    const streams = new Map<string, InstanceType<typeof LineSplitter>>();
+    const streams = new Map<string, LineSplitter>();
     const text = (line: Buffer): string => line.toString().replace(/\r?\n?$/, "");
     for await (const event of this.events(options)) {
       if (event.type !== "output") continue;
@@ -121,7 +120,7 @@ export class Job {
 
   /** Copies what the job left in $SKYLIFT_OUT into `folder`, and gives that folder's full path. */
   async download(folder: string): Promise<string> {
-    const { extract } = await import("tar");
+    const [{ extract }, { pipeline }] = await Promise.all([import("tar"), import("node:stream/promises")]);
     const cwd = resolve(expandTilde(folder));
     await this.transport.call({ method: "GET", path: this.path("outputs") }, async (archive) => {
       try {

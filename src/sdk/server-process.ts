@@ -5,9 +5,9 @@ import { sleep } from "../base/clock.js";
 import { SkyliftError } from "../base/errors.js";
 import { socketPath } from "../base/home.js";
 import type { StartReport } from "../protocol/start.js";
+// They keep the server's memory low. The build reads them too, since compiled code is tied to its flags.
+import nodeFlags from "./server-flags.json" with { type: "json" };
 
-// A small young generation keeps the server's memory low.
-const nodeFlags = ["--expose-gc", "--max-semi-space-size=4", "--no-warnings"];
 // The holder of the lock may be starting, or may be on its way out.
 const waitForOtherMs = 2000;
 const pollMs = 20;

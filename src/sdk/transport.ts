@@ -1,4 +1,5 @@
 import { type IncomingMessage, request } from "node:http";
+import { connect } from "node:net";
 import { version } from "../base/build.js";
 import { backoffMs, sleep } from "../base/clock.js";
 import { errnoOf, SkyliftError } from "../base/errors.js";
@@ -31,7 +32,7 @@ export class Transport {
   send({ method, path, body, signal }: Call): Promise<IncomingMessage> {
     return new Promise((resolve, reject) => {
       const headers = { "skylift-version": version, ...(body && { "content-type": "application/json" }) };
-      request({ socketPath: socketPath(this.home), agent: false, method, path, headers, signal }, resolve)
+      request({ createConnection: () => connect(socketPath(this.home)), method, path, headers, signal }, resolve)
         .on("error", reject)
         .end(body && JSON.stringify(body));
     });

@@ -7,6 +7,12 @@ export interface TransferProgress {
   files: number;
 }
 
+interface Offer {
+  entries: SyncEntry[];
+  wants: Promise<SyncWant[]>;
+  answered: boolean;
+}
+
 // Enough calls stay open for both sides to work at once, and few enough to bound memory.
 const maxOpenOffers = 16;
 const maxOpenWrites = 8;
@@ -18,19 +24,25 @@ export async function transfer(
   progress: TransferProgress,
   abort?: AbortSignal,
 ): Promise<void> {
-  const offers: { entries: SyncEntry[]; wants: Promise<SyncWant[]> }[] = [];
+  const offers: Offer[] = [];
   const writes: Promise<void>[] = [];
   for (let listed = false; !listed || offers.length > 0; ) {
     abort?.throwIfAborted();
-    if (!listed && offers.length < maxOpenOffers) {
+    if (!listed && offers.length < maxOpenOffers && !offers[0]?.answered) {
       const { entries, done } = await source.list();
       listed = done;
       progress.totalBytes += bytesOf(entries);
       progress.files += entries.filter((entry) => entry[1] === "file").length;
-      offers.push({ entries, wants: awaitedLater(target.offer(entries)) });
+      const offer: Offer = {
+        entries,
+        answered: false,
+        wants: target.offer(entries).finally(() => (offer.answered = true)),
+      };
+      awaitedLater(offer.wants);
+      offers.push(offer);
       continue;
     }
-    const { entries, wants } = offers.shift() as (typeof offers)[number];
+    const { entries, wants } = offers.shift() as Offer;
     const wanted = (await wants).map(([index, hash]): [SyncEntry, string | null] => [
       entries[index] as SyncEntry,
       hash,

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { type CommonFlags, client, subcommand, wholeNumber } from "../flags.js";
-import { isInteractive } from "../terminal.js";
+import { isInteractive, isTerminal } from "../terminal.js";
 
 export function shell(program: Command): void {
   subcommand(
@@ -17,7 +17,7 @@ export function shell(program: Command): void {
       const [file = "", ...args] = await client(flags).shellCommand(cluster, {
         node: flags.node,
         command,
-        tty: isInteractive() && process.stdout.isTTY,
+        tty: isInteractive() && isTerminal(1),
       });
       const { spawnSync } = await import("node:child_process");
       // Ctrl-C is for the shell.

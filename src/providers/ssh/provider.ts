@@ -58,15 +58,13 @@ export class SshProvider implements Provider {
     const listing: Listing = { offers: [], unreachable: [] };
     for (let start = 0; start < hosts.length; start += maxParallelProbes) {
       const results = await Promise.all(
-        hosts
-          .slice(start, start + maxParallelProbes)
-          .map(({ infra, host }) =>
-            this.inspect(infra, host).catch((error) => ({
-              infra,
-              host: host.name,
-              reason: (messageOf(error) + hint).trim(),
-            })),
-          ),
+        hosts.slice(start, start + maxParallelProbes).map(({ infra, host }) =>
+          this.inspect(infra, host).catch((error) => ({
+            infra,
+            host: host.name,
+            reason: (messageOf(error) + hint).trim(),
+          })),
+        ),
       );
       for (const result of results) "reason" in result ? listing.unreachable.push(result) : listing.offers.push(result);
     }

@@ -12,7 +12,7 @@ import { Transfers } from "./transfers.js";
 
 const done = (): null => null;
 
-function handlers(node: NodeDir, queue: Queue, transfers: Transfers): Handlers<AgentCalls> {
+function handlers(node: NodeDir, queue: Queue, transfers: Transfers, leave: () => void): Handlers<AgentCalls> {
   return {
     hello({ cluster, capacity, jobs }) {
       node.prepare(cluster);
@@ -38,6 +38,7 @@ function handlers(node: NodeDir, queue: Queue, transfers: Transfers): Handlers<A
       await endMarked((mark) => mark === node.marks.shell, 0);
       await endMarked(node.marks.includes, graceMs);
       if (erase) await removeTree(node.root);
+      setImmediate(leave);
       return null;
     },
     openTarget: ({ destination }) => transfers.openTarget(destination),
@@ -63,7 +64,8 @@ async function main(nodeDir: string): Promise<void> {
   // Standard output would not do: Node.js never closes it, and a write to it can block.
   const input = new Socket({ fd: 3, readable: true, writable: false });
   const output = new Socket({ fd: 4, readable: false, writable: true });
-  channel = new Channel(input, output, handlers(node, queue, transfers), nodeDir);
+  const leave = (): void => void output.write("", () => process.exit(0));
+  channel = new Channel(input, output, handlers(node, queue, transfers, leave), nodeDir);
   await channel.closed;
   // The login lasts as long as the shell that started this agent.
   if (process.ppid === shell) signal(shell, "SIGKILL");

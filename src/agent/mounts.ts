@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, join, posix } from "node:path";
 import { SkyliftError, unlessMissing } from "../base/errors.js";
+import { program } from "./programs.js";
 
 const systemFolders =
   /^\/(|bin|sbin|lib(32|64)?|usr(\/(bin|sbin|lib|lib64|local))?|etc|tmp|var|run|(proc|sys|dev)(\/.*)?)$/;
@@ -44,8 +45,17 @@ export class MountView {
         .join(""),
     );
     fs.renameSync(`${plan}.new`, plan);
-    const unshare = ["unshare", "--mount", ...(uid === 0 ? [] : ["--map-root-user"])];
-    return [...unshare, "bash", "--norc", join(this.nodeDir, "lib/mounts.sh"), root, plan, String(uid), String(gid)];
+    const unshare = [program("unshare"), "--mount", ...(uid === 0 ? [] : ["--map-root-user"])];
+    return [
+      ...unshare,
+      program("bash"),
+      "--norc",
+      join(this.nodeDir, "lib/mounts.sh"),
+      root,
+      plan,
+      String(uid),
+      String(gid),
+    ];
   }
 
   private inHome(destination: string): string {
@@ -78,8 +88,8 @@ export class MountView {
   }
 
   private requireNamespaces(written: string, path: string): void {
-    const [program = "", ...args] = this.prefix([path]);
-    const trial = spawnSync(program, [...args, "true"], { stdio: ["ignore", "ignore", "pipe"], encoding: "utf8" });
+    const [file = "", ...args] = this.prefix([path]);
+    const trial = spawnSync(file, [...args, "true"], { stdio: ["ignore", "ignore", "pipe"], encoding: "utf8" });
     if (trial.status === 0) return;
     const cause = trial.error ? "it has no unshare command" : trial.stderr.trim().split("\n").at(-1);
     throw new SkyliftError(

@@ -5,6 +5,7 @@ import { errnoOf, unlessMissing } from "../base/errors.js";
 import { shellQuote } from "../base/shell.js";
 import { MountView } from "./mounts.js";
 import { Marks } from "./processes.js";
+import { program } from "./programs.js";
 import enter from "./scripts/enter.sh";
 import mounts from "./scripts/mounts.sh";
 import prelude from "./scripts/prelude.sh";
@@ -65,7 +66,7 @@ export class NodeDir {
 
   /** The command that runs a task's script. */
   scriptCommand(script: string): string[] {
-    return [...this.mounts.prefix(), "bash", "--norc", "-c", enter, script];
+    return [...this.mounts.prefix(), program("bash"), "--norc", "-c", enter, script];
   }
 
   /** Lays out the folder. Writes nothing if it is up to date, so an agent can start on a full disk. */

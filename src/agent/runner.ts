@@ -3,6 +3,7 @@ import { closeSync, existsSync, openSync, readFileSync, readSync, statfsSync, st
 import { dirname } from "node:path";
 import { errnoOf, messageOf, unlessMissing } from "../base/errors.js";
 import { isRunning } from "./processes.js";
+import { program } from "./programs.js";
 
 const maxReadBytes = 256 * 1024;
 // A process left in the background keeps the wrapper's pipe open, so its end cannot be waited for.
@@ -52,8 +53,7 @@ export class Runner {
         if (!statSync(`${this.base}.${name}`, { throwIfNoEntry: false })?.size)
           writeFileSync(`${this.base}.${name}`, " ".repeat(16));
       const args = ["--norc", wrapper, this.base, String(mark), ...command()];
-      // The wrapper's bash is found on the agent's PATH, which the task's own cannot break.
-      const child = spawn(bash(), args, { env, cwd: "/", detached: true, stdio: "ignore" });
+      const child = spawn(program("bash"), args, { env, cwd: "/", detached: true, stdio: "ignore" });
       this.childAlive = true;
       child.on("error", (error) => this.fail(error));
       child.on("exit", () => {
@@ -127,13 +127,4 @@ export class Runner {
     const text = unlessMissing(() => readFileSync(`${this.base}.${name}`, "latin1").trim());
     return text ? Number(text) : undefined;
   }
-}
-
-let bashPath: string | undefined;
-
-function bash(): string {
-  bashPath ??= [...(process.env.PATH ?? "").split(":"), "/bin"]
-    .map((folder) => `${folder}/bash`)
-    .find((path) => existsSync(path));
-  return bashPath ?? "bash";
 }

@@ -1,7 +1,7 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { errnoOf, messageOf, SkyliftError } from "./errors.js";
 
-export const maxTextFileBytes = 1024 * 1024;
+const maxTextFileBytes = 1024 * 1024;
 
 const readProblems: Record<string, string> = {
   ENOENT: "there is no such file. Check the path.",

@@ -23,13 +23,16 @@ export function reattachHint({ cluster, id }: Job): string {
   return `  Follow it:  skylift logs ${cluster} ${id}\n  Cancel it:  skylift cancel ${cluster} ${id}`;
 }
 
+interface FollowOptions extends EventOptions {
+  raw?: boolean;
+  /** Said if `tail` turns out to leave something out. */
+  skipNote?: string;
+}
+
 const sayPendingAfterMs = 1000;
 
 /** Shows a job's events, and gives the job as it last was. Ctrl-C leaves the job running. */
-export async function follow(
-  job: Job,
-  { raw = false, ...options }: EventOptions & { raw?: boolean },
-): Promise<JobInfo> {
+export async function follow(job: Job, { raw = false, skipNote, ...options }: FollowOptions): Promise<JobInfo> {
   const output = new JobOutput(print, !raw);
   const showProgress = progressReporter();
   const tell: typeof say = (text, colour) => {
@@ -41,12 +44,20 @@ export async function follow(
     process.exit(exitCodes.interrupted);
   };
   process.on("SIGINT", detach);
+  const begun = new Set<string>();
   let last: JobInfo | undefined;
   let pendingTimer: NodeJS.Timeout | undefined;
   try {
     for await (const event of job.events(options)) {
-      if (event.type === "output") output.add(event);
-      else if (event.type === "notice") tell(event.text, "yellow");
+      if (event.type === "output") {
+        const stream = `${event.stage} ${event.rank}`;
+        if (skipNote && event.offset > 0 && !begun.has(stream)) {
+          tell(skipNote, "dim");
+          skipNote = undefined;
+        }
+        begun.add(stream);
+        output.add(event);
+      } else if (event.type === "notice") tell(event.text, "yellow");
       else if (event.type === "progress")
         showProgress(last?.status === "INIT" ? "Copying files" : "Fetching outputs", event.doneBytes, event.totalBytes);
       else {

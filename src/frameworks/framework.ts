@@ -1,5 +1,5 @@
 /** Where one process stands in its job. */
-export interface RankPlace {
+interface RankPlace {
   rank: number;
   worldSize: number;
   localRank: number;

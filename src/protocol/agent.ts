@@ -83,7 +83,7 @@ export interface AgentCalls {
   prepareShell(params: null): string;
   /** Whether someone has a shell open in the cluster. */
   hasSessions(params: null): boolean;
-  /** Ends every process of the cluster on this node. With `erase`, deletes its files too. */
+  /** Ends every process of the cluster on this node, and then the agent. With `erase`, deletes its files too. */
   shutdown(params: { erase: boolean; graceMs: number }): null;
 
   /** These open a transfer and give its number. */

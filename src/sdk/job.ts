@@ -13,7 +13,15 @@ export type JobEvent =
   /** `lastLines` are those of the first rank to fail. */
   | { type: "status"; job: JobInfo; lastLines?: string[] }
   /** For `setup`, `rank` is the node. `ranks` is how many the stage has. */
-  | { type: "output"; stage: "setup" | "run"; node: number; rank: number; ranks: number; bytes: Uint8Array }
+  | {
+      type: "output";
+      stage: "setup" | "run";
+      node: number;
+      rank: number;
+      ranks: number;
+      offset: number;
+      bytes: Uint8Array;
+    }
   | { type: "notice"; text: string }
   /** Of files on their way to or from the nodes. */
   | { type: "progress"; doneBytes: number; totalBytes: number; files: number };
@@ -69,7 +77,8 @@ export class Job {
           if (event.type === "output") {
             cutOffs = 0;
             offsets[streamKey(event)] = event.offset + bytes.length;
-            yield { type: "output", stage: event.stage, node: event.node, rank: event.rank, ranks: event.of, bytes };
+            const { stage, node, rank, offset } = event;
+            yield { type: "output", stage, node, rank, ranks: event.of, offset, bytes };
           } else if (event.type === "progress") {
             yield { type: "progress", doneBytes: event.done_bytes, totalBytes: event.total_bytes, files: event.files };
           } else if (event.type === "notice") {
@@ -125,7 +134,8 @@ export class Job {
     await this.transport.call({ method: "GET", path: this.path("outputs") }, async (archive) => {
       try {
         mkdirSync(cwd, { recursive: true });
-        await pipeline(archive, extract({ cwd, strict: true, preserveOwner: false }));
+        // The server packs a real folder, so its paths are safe, and its links may lead anywhere.
+        await pipeline(archive, extract({ cwd, strict: true, preservePaths: true, preserveOwner: false }));
       } catch (error) {
         if (isCutOff(error)) throw error;
         const known = explain(error, cwd);

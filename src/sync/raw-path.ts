@@ -11,6 +11,13 @@ export function toText(path: RawPath): string {
   return isAscii(path) ? path : Buffer.from(path, "latin1").toString();
 }
 
+/** `path` with each name that is not UTF-8 spelled in percent escapes. */
+export function toUtf8Names(path: RawPath): RawPath {
+  const escaped = (name: string): string =>
+    name.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
+  return isAscii(path) ? path : path.replace(/[^/]+/g, (name) => (toRaw(toText(name)) === name ? name : escaped(name)));
+}
+
 /** What node:fs takes for `path` below `root`. */
 export function onDisk(root: RawPath, path: RawPath = ""): string | Buffer {
   const whole = path === "" ? root : `${root}/${path}`;

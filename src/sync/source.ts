@@ -12,7 +12,7 @@ export interface Filter {
 }
 
 const batchEntries = 500;
-export const maxEntries = 1_000_000;
+const maxEntries = 1_000_000;
 // A file written this recently could change again without its times moving.
 const settleMs = 2000;
 

@@ -15,7 +15,8 @@ PATH=$tools umount -n -l /.skylift-host
 cd /
 
 # Mounting took the role of root in a user namespace. Another one gives the user's own id back.
-if [ "$uid" != 0 ] && unshare --map-user="$uid" --map-group="$gid" true 2>/dev/null; then
-  exec unshare --map-user="$uid" --map-group="$gid" "$@"
+unshare=$(PATH=$tools type -P unshare || true)
+if [ "$uid" != 0 ] && PATH=$tools "$unshare" --map-user="$uid" --map-group="$gid" true 2>/dev/null; then
+  exec "$unshare" --map-user="$uid" --map-group="$gid" "$@"
 fi
 exec "$@"

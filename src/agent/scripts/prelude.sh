@@ -20,6 +20,7 @@ conda() {
 }
 
 shopt -s expand_aliases
-[ -d "$HOME/sky_workdir" ] || mkdir -p "$HOME/sky_workdir"
 [ ! -f "$HOME/.bashrc" ] || . "$HOME/.bashrc"
-cd "$HOME/sky_workdir" || exit
+# Not by way of HOME, which the task may have set.
+[ -d "$SKYLIFT_NODE_DIR/home/sky_workdir" ] || mkdir -p "$SKYLIFT_NODE_DIR/home/sky_workdir"
+cd "$SKYLIFT_NODE_DIR/home/sky_workdir" || exit

@@ -75,7 +75,17 @@ async function show(job: Job, { raw, rank, node, ...flags }: Flags): Promise<num
   const following = flags.follow !== false && !flags.provision;
   const tail = flags.tail ?? (following && !raw && !isFinal(status) ? followTail : 0);
   const stages = flags.provision ? [] : raw ? (["run"] as const) : (["setup", "run"] as const);
-  const last = await follow(job, { raw, rank, node, tail, stages: [...stages], until: following ? "ended" : "now" });
+  const skipNote =
+    flags.tail === undefined ? `Starting ${followTail} lines from the end; --tail 0 shows all.` : undefined;
+  const last = await follow(job, {
+    raw,
+    skipNote,
+    rank,
+    node,
+    tail,
+    stages: [...stages],
+    until: following ? "ended" : "now",
+  });
   if (!isFinal(last.status)) say(`Job ${job.id} is ${last.status}.`);
   return exitCodeOf(last.status);
 }

@@ -12,6 +12,7 @@ function describe({ running, pid, version, url }: ServerInfo): string {
 export function server(program: Command): void {
   const group = program
     .command("server")
+    .helpCommand(false)
     .alias("api")
     .description("Manage the background server, which commands start by themselves");
 

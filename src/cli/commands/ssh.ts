@@ -6,7 +6,10 @@ import { ask, say } from "../terminal.js";
 import { runCheck } from "./check.js";
 
 export function ssh(program: Command): void {
-  const group = program.command("ssh").description("Check SSH host groups, and make `ssh CLUSTER` work");
+  const group = program
+    .command("ssh")
+    .helpCommand(false)
+    .description("Check SSH host groups, and make `ssh CLUSTER` work");
 
   withJson(subcommand(group, "up", "Check the host groups; they need no installing", "ssh up --infra lab"))
     .option("--infra <GROUP>", "only this group")

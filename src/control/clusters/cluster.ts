@@ -45,15 +45,21 @@ export class Cluster {
           onChange: () => this.poke(),
         }),
     );
-    this.queue = new JobQueue(context, record, this.links, () => {
+    const onEmpty = (): void => {
       if (record.autostop?.wait_for !== "none") this.lastBusyAt = context.clock.now();
       this.poke();
-    });
+    };
+    this.queue = new JobQueue(context, record, this.links, onEmpty, () => this.changed.notify());
   }
 
   /** What keeps it from its goal for now. */
   get problem(): string | undefined {
-    return this.links.find((link) => link.trouble)?.trouble?.error.message ?? this.reconciler.problem;
+    return this.links.find((link) => link.trouble)?.trouble?.error.message ?? this.ownProblem ?? this.queue.jobProblem;
+  }
+
+  /** A problem that holds up all of its jobs. */
+  get ownProblem(): string | undefined {
+    return this.reconciler.problem ?? this.queue.problem;
   }
 
   /** Whether the server has nothing to do for it until the next command. */
@@ -181,8 +187,7 @@ export class Cluster {
   private async shutDownNode(link: Link, goal: ClusterRecord["goal"]): Promise<void> {
     const { id, machine, home } = link.node;
     const erase = goal !== "stopped";
-    if (home !== null)
-      await (await link.connect()).call("shutdown", { erase, graceMs: this.context.timeouts().cancel_grace });
+    if (home !== null) await link.shutDown(erase);
     await link.close();
     if (erase && machine) await this.provider.destroy(machine);
     if (erase || this.record.goal === "stopped") this.shutDown.add(id);

@@ -117,7 +117,8 @@ export class Fleet {
       if (record.endedAt !== null || record.status === "STOPPED" || record.goal === "up") return true;
       const fresh = links.find((link, at) => link.trouble && link.trouble !== earlier[at])?.trouble?.error;
       const problem = fresh?.message ?? (links.some((link) => link.trouble) ? undefined : cluster.problem);
-      if (problem === undefined || (fresh && record.goal === "forgotten")) return false;
+      if (problem === undefined || (record.goal === "forgotten" && (fresh || cluster.queue.gangs.size > 0)))
+        return false;
       const way = fresh
         ? ` To forget the cluster and leave what is on that node, run \`skylift down --purge ${record.name}\`.`
         : "";

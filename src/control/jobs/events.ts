@@ -58,6 +58,7 @@ export async function* jobEvents(
     return [{ type: "status", job: describeJob(cluster, job), last_lines }];
   };
   let cancelTick: (() => void) | undefined;
+  const stopListening = fleet.byId(cluster.id)?.changed.listen(() => changed.notify());
 
   try {
     for await (const _ of changed.changes(abort)) {
@@ -97,8 +98,10 @@ export async function* jobEvents(
       if (ended || query.until === "now" || (query.until === "queued" && shown.status !== "INIT"))
         return yield [{ type: "end" }];
 
-      const { problem, progress } = gang ?? {};
-      if (problem !== undefined && problem !== shown.problem) yield [{ type: "notice", text: problem }];
+      const progress = gang?.progress;
+      const problem = gang && (gang.problem ?? fleet.byId(cluster.id)?.ownProblem);
+      if (problem !== undefined && problem !== shown.problem)
+        yield [{ type: "notice", text: `${problem} Skylift keeps trying.` }];
       shown.problem = problem;
       if (progress && progress.doneBytes !== shown.bytes && progress.totalBytes > 0) {
         shown.bytes = progress.doneBytes;
@@ -111,5 +114,6 @@ export async function* jobEvents(
     }
   } finally {
     cancelTick?.();
+    stopListening?.();
   }
 }

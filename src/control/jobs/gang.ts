@@ -19,7 +19,7 @@ import { activeStatus, decide, type GangView, judge } from "./verdict.js";
 export interface GangHost {
   readonly record: ClusterRecord;
   readonly links: readonly Link[];
-  /** The job's status or its hold on resources has changed. */
+  /** The job's status, its hold on resources or what holds it up has changed. */
   onJobChange(gang: Gang): void;
 }
 
@@ -48,7 +48,7 @@ export class Gang {
     this.reconciler = new Reconciler(
       context,
       () => this.step(),
-      () => this.changed.notify(),
+      () => this.announce(),
     );
     this.enlist();
   }
@@ -56,8 +56,7 @@ export class Gang {
   /** What holds the job up for now, if it is not its own work. */
   get problem(): string | undefined {
     const links = this.members?.filter((member) => !member.isFinished).map((member) => member.link) ?? this.host.links;
-    const trouble = links.find((link) => link.trouble)?.trouble?.error.message ?? this.reconciler.problem;
-    return trouble && `${trouble} Skylift keeps trying.`;
+    return links.find((link) => link.trouble)?.trouble?.error.message ?? this.reconciler.problem;
   }
 
   /** The job's share of each node, for as long as it needs it. */
@@ -213,8 +212,8 @@ export class Gang {
     const holdsOthersUp = this.job.cancelledAt !== null || members.some((member) => member.link.agent);
     for (const member of members.filter(({ isFinished }) => !isFinished)) {
       const at = this.context.clock.now();
-      if (this.host.record.goal === "forgotten" && !member.link.agent)
-        member.lost = { at, reason: "its cluster was purged" };
+      const isStuck = !member.link.agent || (member.closed && this.reconciler.problem);
+      if (this.host.record.goal === "forgotten" && isStuck) member.lost = { at, reason: "its cluster was purged" };
       else if (holdsOthersUp && this.isOverdue(member.link)) {
         member.lost = { at, reason: `it did not answer for ${formatDuration(this.context.timeouts().node_lost)}` };
       }

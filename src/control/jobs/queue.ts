@@ -17,18 +17,23 @@ export class JobQueue implements GangHost {
   private readonly reconciler: Reconciler;
   private cancelHeartbeat: (() => void) | undefined;
 
-  /** `onEmpty` is called when the last job has ended. */
+  /** `onEmpty` is called when the last job has ended, and `onProblem` when `problem` may have changed. */
   constructor(
     private readonly context: Context,
     readonly record: ClusterRecord,
     readonly links: readonly Link[],
     private readonly onEmpty: () => void,
+    private readonly onProblem: () => void,
   ) {
-    this.reconciler = new Reconciler(
-      context,
-      () => this.step(),
-      () => {},
-    );
+    this.reconciler = new Reconciler(context, () => this.step(), onProblem);
+  }
+
+  get problem(): string | undefined {
+    return this.reconciler.problem;
+  }
+
+  get jobProblem(): string | undefined {
+    return [...this.gangs.values()].find((gang) => gang.problem)?.problem;
   }
 
   add(job: JobRecord): void {
@@ -59,7 +64,10 @@ export class JobQueue implements GangHost {
         abort,
       );
       if (gang.job.endedAt === null)
-        throw new SkyliftError("unreachable", `Job ${gang.job.number} is not cancelled yet. ${gang.problem}`);
+        throw new SkyliftError(
+          "unreachable",
+          `Job ${gang.job.number} is not cancelled yet. ${gang.problem} Skylift keeps trying.`,
+        );
     }
   }
 
@@ -76,6 +84,7 @@ export class JobQueue implements GangHost {
 
   onJobChange(gang: Gang): void {
     if (gang.job.endedAt !== null && this.gangs.delete(gang.job.number) && this.gangs.size === 0) this.onEmpty();
+    if (gang.problem) this.onProblem();
     this.reconciler.poke();
   }
 

@@ -1,4 +1,5 @@
 import type { SyncSource, SyncTarget } from "../../protocol/sync.js";
+import { toUtf8Names } from "../../sync/raw-path.js";
 import { type TransferProgress, transfer } from "../../sync/transfer.js";
 import type { Agent } from "./link.js";
 
@@ -31,5 +32,11 @@ export async function pullOutputs(
     list: () => agent.call("list", { transfer: id }),
     read: (wants) => agent.call("fetch", { transfer: id, wants }),
   };
-  await transfer(source, target, progress).finally(() => agent.notify("closeTransfer", { transfer: id }));
+  // Neither macOS nor the archive that clients get can hold a name that is not UTF-8.
+  const renaming: SyncTarget = {
+    offer: (entries) => target.offer(entries.map(([path, ...rest]) => [toUtf8Names(path), ...rest])),
+    write: (pieces) => target.write(pieces.map(([path, ...rest]) => [toUtf8Names(path), ...rest])),
+    finish: () => target.finish(),
+  };
+  await transfer(source, renaming, progress).finally(() => agent.notify("closeTransfer", { transfer: id }));
 }

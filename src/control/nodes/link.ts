@@ -94,6 +94,15 @@ export class Link {
     return nodeTime - this.clockOffset;
   }
 
+  /** Has the agent end everything on the node, and sees it go. */
+  async shutDown(erase: boolean): Promise<void> {
+    const agent = await this.connect();
+    await agent.call("shutdown", { erase, graceMs: this.context.timeouts().cancel_grace });
+    const cancel = this.context.clock.after(probeTimeoutMs, () => agent.close("its agent did not exit"));
+    await agent.closed;
+    cancel();
+  }
+
   /** Resolves once the process that carried the connection has ended. */
   async close(): Promise<void> {
     this.epoch++;

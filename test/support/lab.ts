@@ -1,4 +1,4 @@
-import { type ChildProcess, execFileSync, spawn } from "node:child_process";
+import { type ChildProcess, execFileSync, spawn, spawnSync } from "node:child_process";
 import { chmodSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
@@ -118,6 +118,11 @@ export class Lab {
 
   async statuses(cluster: string): Promise<string[]> {
     return (await this.jobs(cluster)).map(({ status }) => status);
+  }
+
+  /** The files of the installation that hold `text`. */
+  filesHolding(text: string): string[] {
+    return spawnSync("grep", ["-rlF", "--", text, this.home], { encoding: "utf8" }).stdout.split("\n").filter(Boolean);
   }
 
   async serverPid(): Promise<number> {

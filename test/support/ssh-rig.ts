@@ -117,20 +117,24 @@ export class SshRig {
     mkdirSync("/run/sshd", { recursive: true });
     for (const key of ["id", "hostkey"]) sh("ssh-keygen", "-qt", "ed25519", "-N", "", "-f", join(dir, key));
     writeFileSync(join(dir, "known"), `* ${readFileSync(join(dir, "hostkey.pub"))}`);
-    const blocks = this.hosts.map((_, at) => `Host h${at + 1}\n HostName ${this.ip(at + 1)}\n User ${this.user(at + 1)}\n`);
+    const blocks = this.hosts.map(
+      (_, at) => `Host h${at + 1}\n HostName ${this.ip(at + 1)}\n User ${this.user(at + 1)}\n`,
+    );
     const shared = [`IdentityFile ${dir}/id`, `UserKnownHostsFile ${dir}/known`, "BatchMode yes", "ConnectTimeout 5"];
     const keepAlive = ["ServerAliveInterval 1", "ServerAliveCountMax 4"];
     writeFileSync(this.configFile, `${blocks.join("")}Host *\n ${[...shared, ...keepAlive].join("\n ")}\n`);
 
     const ip = (namespace: string, line: string): string => sh("ip", "-n", namespace, ...line.split(" "));
     sh("ip", "netns", "add", hub);
-    for (const line of ["link set lo up", "link add br0 up type bridge", "addr add 10.77.0.1/24 dev br0"]) ip(hub, line);
+    for (const line of ["link set lo up", "link add br0 up type bridge", "addr add 10.77.0.1/24 dev br0"])
+      ip(hub, line);
     for (const [index, { gpus = [] }] of this.hosts.entries()) {
       const [host, namespace] = [index + 1, `${this.tag}-${index + 1}`];
       sh("ip", "netns", "add", namespace);
       ip(hub, `link add v${host} type veth peer name eth0 netns ${namespace}`);
       ip(hub, `link set v${host} master br0 up`);
-      for (const line of ["link set lo up", `addr add ${this.ip(host)}/24 dev eth0`, "link set eth0 up"]) ip(namespace, line);
+      for (const line of ["link set lo up", `addr add ${this.ip(host)}/24 dev eth0`, "link set eth0 up"])
+        ip(namespace, line);
       sh("useradd", "-m", "-d", this.home(host), "-s", "/bin/bash", "-p", "*", this.user(host));
       // The hosts share a file system, so a file that was never copied must not be readable.
       chmodSync(this.home(host), 0o700);
@@ -150,7 +154,15 @@ export class SshRig {
     const script = `mount --bind "$1" /usr/local/bin
       for name in $2; do for file in /usr/bin/$name; do [ ! -e "$file" ] || mount --bind /dev/null "$file"; done; done
       shift 2; exec /usr/sbin/sshd "$@"`;
-    const sshd = ["-f", "/dev/null", "-h", `${dir}/hostkey`, "-E", `${dir}/h${host}.log`, ...options.flatMap((option) => ["-o", option])];
+    const sshd = [
+      "-f",
+      "/dev/null",
+      "-h",
+      `${dir}/hostkey`,
+      "-E",
+      `${dir}/h${host}.log`,
+      ...options.flatMap((option) => ["-o", option]),
+    ];
     const hidden = this.hosts[host - 1]?.hide?.join(" ") ?? "";
     for (let tries = 0; ; tries++) {
       sh("ip", "netns", "exec", `${this.tag}-${host}`, "sh", "-c", script, "sh", `${dir}/bin${host}`, hidden, ...sshd);

@@ -40,10 +40,12 @@ async function* launch({ lab, rig, inHub }: Bench): AsyncGenerator<Row> {
 }
 
 async function* sync({ lab, rig, inHub }: Bench): AsyncGenerator<Row> {
-  for (let file = 0; file < 20_000; file++) lab.write({ [`tree/${file % 200}/${file}.txt`]: randomBytes(1024).toString("hex") });
+  for (let file = 0; file < 20_000; file++)
+    lab.write({ [`tree/${file % 200}/${file}.txt`]: randomBytes(1024).toString("hex") });
   // Files written in the last two seconds are compared by content whatever their times say.
   await sleep(2000);
-  const rsync = (target: string): number => inHub("rsync", "-az", "-e", `ssh -F ${rig.configFile}`, "tree/", `h1:${target}/`);
+  const rsync = (target: string): number =>
+    inHub("rsync", "-az", "-e", `ssh -F ${rig.configFile}`, "tree/", `h1:${target}/`);
   const copy = (cluster: string): number => inHub(...cli, "exec", cluster, "--workdir", "tree", "true");
   // Nothing is deleted between rounds, since a file system is slow for a while after that.
   let round = 0;
@@ -57,16 +59,31 @@ async function* sync({ lab, rig, inHub }: Bench): AsyncGenerator<Row> {
 
 async function* torch({ lab, inHub }: Bench): AsyncGenerator<Row> {
   const bin = `${torchEnvironment()}/bin`;
-  lab.write({ "meet.py": "import torch.distributed as d\nd.init_process_group('gloo')\nd.barrier()\nd.destroy_process_group()\n" });
+  lab.write({
+    "meet.py": "import torch.distributed as d\nd.init_process_group('gloo')\nd.barrier()\nd.destroy_process_group()\n",
+  });
   const task = lab.task({ framework: "torch", num_nodes: 2, run: `${bin}/python ${lab.path("meet.py")}` });
   await lab.ok("launch", "-c", "pair", "--infra", "local", "--num-nodes", "2", "true");
-  const torchrun = (): number => inHub("env", "GLOO_SOCKET_IFNAME=lo", `${bin}/torchrun`, "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=29500", "meet.py");
-  yield await race("Two PyTorch ranks meet and exit", 0.6, 7, () => inHub(...cli, "exec", "pair", task), ["`torchrun`", torchrun]);
+  const torchrun = (): number =>
+    inHub(
+      "env",
+      "GLOO_SOCKET_IFNAME=lo",
+      `${bin}/torchrun`,
+      "--nproc-per-node=2",
+      "--master-addr=127.0.0.1",
+      "--master-port=29500",
+      "meet.py",
+    );
+  yield await race("Two PyTorch ranks meet and exit", 0.6, 7, () => inHub(...cli, "exec", "pair", task), [
+    "`torchrun`",
+    torchrun,
+  ]);
 }
 
 /** From the kernel, which counts in ticks of 10 ms. */
 function cpuMs(pid: number): number {
-  const [utime = 0, stime = 0] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1]?.split(" ").slice(11, 13).map(Number) ?? [];
+  const [utime = 0, stime = 0] =
+    readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1]?.split(" ").slice(11, 13).map(Number) ?? [];
   return (utime + stime) * 10;
 }
 
@@ -81,7 +98,9 @@ async function idle(lab: Lab, cluster: string, when: string): Promise<void> {
   await sleep(20_000);
   for (const [index, { name, pid, targetMb }] of programs.entries()) {
     const megabytes = (rssMb(pid) * 1024 ** 2) / 1e6;
-    console.log(`| ${name}, ${when} | ${megabytes.toFixed(0)} MB | ${targetMb} MB | ${cpuMs(pid) - (before[index] ?? 0)} ms |`);
+    console.log(
+      `| ${name}, ${when} | ${megabytes.toFixed(0)} MB | ${targetMb} MB | ${cpuMs(pid) - (before[index] ?? 0)} ms |`,
+    );
   }
 }
 

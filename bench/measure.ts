@@ -20,7 +20,13 @@ export function time([file = "", ...args]: string[], options: { cwd?: string; en
 type Trial = () => number | Promise<number>;
 
 /** Runs the two in turn, so that a busy moment hits both alike. The first round is not counted. */
-export async function race(name: string, target: number, rounds: number, ours: Trial, [peer, theirs]: [string, Trial]): Promise<Row> {
+export async function race(
+  name: string,
+  target: number,
+  rounds: number,
+  ours: Trial,
+  [peer, theirs]: [string, Trial],
+): Promise<Row> {
   const row: Row = { name, target, ours: [], baseline: { name: peer, samples: [] } };
   for (let round = 0; round <= rounds; round++) {
     const [a, b] = [await ours(), await theirs()];

@@ -8,7 +8,7 @@ export function openLog(file: string): { write(line: string): void } {
     write(line) {
       try {
         if ((statSync(file, { throwIfNoEntry: false })?.size ?? 0) > maxLogBytes) renameSync(file, `${file}.1`);
-        appendFileSync(file, line);
+        appendFileSync(file, line, { mode: 0o600 });
       } catch {
         // On a full disk, the request that wanted to log says so itself.
       }

@@ -1,5 +1,5 @@
 // The server. Usage: node server.cjs HOME [--stay]. It says how starting went in one line of JSON on standard output.
-import { chmodSync, mkdirSync, statSync, writeSync } from "node:fs";
+import { closeSync, mkdirSync, openSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, explain, SkyliftError } from "../base/errors.js";
 import type { StartReport } from "../protocol/start.js";
@@ -15,9 +15,9 @@ function report(result: StartReport): void {
 
 async function main(home: string, stay: boolean): Promise<void> {
   try {
-    mkdirSync(home, { recursive: true, mode: 0o700 });
-    // Logs and task files are as private as the socket.
-    if (statSync(home).mode & 0o077) chmodSync(home, 0o700);
+    // The home may be an existing folder that others can read, so each part is private by itself.
+    mkdirSync(join(home, "jobs"), { recursive: true, mode: 0o700 });
+    for (const name of ["server.lock", "server.log", "state.db"]) closeSync(openSync(join(home, name), "a", 0o600));
     const lock = tryLock(join(home, "server.lock"));
     if (!lock) return report({ state: "taken" });
     // This also keeps the lock from being collected as garbage.

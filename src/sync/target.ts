@@ -132,7 +132,7 @@ export class DiskTarget implements SyncTarget {
       // A running job may have the old file open, so a replacement is swapped in whole.
       if (!this.writing) {
         const draft = wanted.replaces
-          ? onDisk(parentOf(path === "" ? this.root : `${this.root}/${path}`), `.skylift-${process.pid}.part`)
+          ? onDisk(parentOf(path === "" ? this.root : `${this.root}/${path}`), ".skylift.part")
           : file;
         if (wanted.replaces) fs.rmSync(draft, { force: true });
         this.writing = { fd: fs.openSync(draft, "wx", mode), file: draft };

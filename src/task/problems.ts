@@ -29,8 +29,12 @@ export class Problems {
   readonly errors: Problem[] = [];
   readonly warnings: Problem[] = [];
 
+  /** By line: something there that is hard to see, and the likely cause of an error on it. */
+  readonly suspects = new Map<number, string>();
+
   error(at: Position, message: string): void {
-    add(this.errors, at, message);
+    const suspect = this.suspects.get(at.line);
+    add(this.errors, at, suspect ? `${message} ${suspect}` : message);
   }
 
   warn(at: Position, message: string): void {

@@ -24,6 +24,14 @@ const syntaxHints: Record<string, string> = {
   MISSING_CHAR: "Check the quotes, colons and indentation here.",
 };
 
+/** What copying from a web page, a chat or a word processor leaves behind. */
+const suspects: [RegExp, string][] = [
+  [/^ *\t/, "This line is indented with a tab; use spaces."],
+  [/[\u00A0\u2000-\u200B\u202F\u3000]/, "This line has a non-breaking or other unusual space; type a plain one."],
+  [/^```/, "This line is a Markdown fence; remove it."],
+  [/[\u2018\u2019\u201C\u201D]/, "This line has curly quotes; type straight ones."],
+];
+
 class Unreadable extends Error {
   constructor(
     readonly at: Position,
@@ -36,6 +44,10 @@ class Unreadable extends Error {
 /** Reads a file's documents as PyYAML would, leaving out the empty ones. */
 export function readYaml(source: string, problems: Problems): Tree[] {
   const text = normalizeLines(source);
+  for (const [index, line] of text.split("\n").entries()) {
+    const suspect = suspects.find(([pattern]) => pattern.test(line));
+    if (suspect) problems.suspects.set(index + 1, suspect[1]);
+  }
   const lineCounter = new LineCounter();
   const locate = (offset: number): Position => {
     const { line, col } = lineCounter.linePos(offset);
@@ -53,11 +65,10 @@ export function readYaml(source: string, problems: Problems): Tree[] {
       const [error] = document.errors;
       if (error) {
         const at = locate(error.pos[0]);
-        const tabbed = /^ *\t/.test(text.split("\n")[at.line - 1] ?? "");
-        const hint = tabbed
-          ? "This line is indented with a tab; use spaces."
-          : (syntaxHints[error.code] ?? "Check the indentation and quotes here.");
-        throw new Unreadable(at, `This is not valid YAML: ${error.message.replace(/\.$/, "")}. ${hint}`);
+        const hint = problems.suspects.has(at.line)
+          ? ""
+          : ` ${syntaxHints[error.code] ?? "Check the indentation and quotes here."}`;
+        throw new Unreadable(at, `This is not valid YAML: ${error.message.replace(/\.$/, "")}.${hint}`);
       }
       const tree = new Converter(document, locate, budget, problems).convert(
         document.contents,
@@ -130,10 +141,7 @@ class Converter {
     const text = String(node.value ?? "");
     // PyYAML's C loader cannot tell how far such a block is indented.
     if (node.type?.startsWith("BLOCK") && /^\n*\t/.test(text)) {
-      throw new Unreadable(
-        { line: at.line + 1 + text.indexOf("\t"), column: 1 },
-        "This line is indented with a tab; use spaces.",
-      );
+      throw new Unreadable({ line: at.line + 1 + text.indexOf("\t"), column: 1 }, "A block cannot begin like this.");
     }
     const tag = node.tag?.replace("tag:yaml.org,2002:", "");
     if (tag === undefined) return node.type === "PLAIN" ? { value: resolvePlain(text), source: text } : { value: text };

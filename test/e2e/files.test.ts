@@ -1,8 +1,9 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, readlinkSync, rmSync, statSync } from "node:fs";
+import { existsSync, readdirSync, readlinkSync, rmSync, statSync, truncateSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
+import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { useLab } from "../support/use-lab.js";
 
@@ -138,4 +139,15 @@ test("$SKYLIFT_OUT comes back from every node, even after down, and no file is l
     code: 1,
     stderr: expect.stringContaining("left nothing in $SKYLIFT_OUT"),
   });
+});
+
+test("a long copy shows its progress", async () => {
+  const lab = useLab();
+  lab.write({ large: "" });
+  truncateSync(lab.path("large"), 2 ** 31);
+  const client = lab.start(["launch", "-c", "c", "--workdir", ".", "true"]);
+  await expect.poll(client.stderr).toMatch(/Copying files \[[#.]{24}\] [\d.]+ .iB of 2 GiB/);
+  await lab.ok("down", "c", "-y");
+  expect(readdirSync(join(lab.home, "nodes"))).toEqual([]);
+  await client.done;
 });

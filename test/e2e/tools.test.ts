@@ -89,3 +89,12 @@ test("the account's git settings apply, and a job's changes to them stay in the 
   ).toBe(`Mine\n${lab.userHome}/.cache/pip\n`);
   expect(readFileSync(`${lab.userHome}/.gitconfig`, "utf8")).toContain("Mine");
 });
+
+test("uv can come from a release archive", async () => {
+  const lab = useLab({ env: { PATH: "/usr/bin:/bin" } });
+  lab.write({ "uv-target/uv": '#!/bin/sh\necho "uv $*"' }, 0o755);
+  execFileSync("tar", ["-czf", "uv.tar.gz", "uv-target"], { cwd: lab.project });
+  expect(
+    await lab.ok("launch", "--env", `SKYLIFT_UV_URL=file://${lab.path("uv.tar.gz")}`, "uvx ruff 2>/dev/null"),
+  ).toBe("uv tool run ruff\n");
+});

@@ -1,6 +1,6 @@
 // What needs root to arrange: other users, small disks and more shells.
 import { execFileSync, spawnSync } from "node:child_process";
-import { chmodSync, existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { Runtimes } from "../../src/control/nodes/runtime.js";
@@ -63,7 +63,9 @@ test("absolute mounts work without root, keep clusters apart, and leave the mach
 
 test("another user cannot reach the server, the agent or their files", async () => {
   const lab = useUnprivilegedLab();
-  await lab.ok("launch", "-c", "c", "true");
+  execFileSync("install", ["-d", "-m", "755", "-o", rig.user(1), lab.home]);
+  await lab.ok("launch", "-c", "c", "--secret", "A=b", "true");
+  expect(readdirSync(lab.home).filter((name) => statSync(join(lab.home, name)).mode & 0o077)).toEqual([]);
   const socket = decodeURIComponent(
     (await lab.json<{ url: string }>("server", "status")).url.replace("http+unix://", ""),
   );

@@ -60,7 +60,8 @@ make_env() {
   if ! python=$(account_python); then
     say "This node has no Python. Installing one with uv."
     find_uv
-    "$uv" venv -q --seed --python 3.11 --allow-existing "$1"
+    # With the cluster's PATH, uv would ask this very script whether it is a Python.
+    PATH=$account_path "$uv" venv -q --seed --python 3.11 --allow-existing "$1"
     return
   fi
   # The account's packages stay importable, behind the cluster's own.
@@ -103,7 +104,7 @@ install_uv() {
   local target
   say "Installing uv, once for this account."
   if [ -z "${SKYLIFT_UV_URL-}" ] && account_python >/dev/null && build "$env" make_env && seed_pip; then
-    "$env/bin/python" -m pip install -q --disable-pip-version-check --no-warn-script-location --root-user-action ignore --target "$1" uv && return
+    "$env/bin/python" -m pip install -q --disable-pip-version-check --no-warn-script-location --target "$1" uv && return
   fi
   target=$(uname -m | sed s/arm64/aarch64/)-$([ "$(uname -s)" = Darwin ] && echo apple-darwin || echo unknown-linux-musl)
   download "${SKYLIFT_UV_URL:-https://github.com/astral-sh/uv/releases/download/$uv_version/uv-$target.tar.gz}" "$1/uv.tar.gz" &&

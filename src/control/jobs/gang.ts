@@ -152,6 +152,8 @@ export class Gang {
 
   private async step(): Promise<void> {
     if (this.members) return this.supervise(this.members);
+    // The next job's files must not be copied while this one's still are.
+    if (this.reconciler.isBusyWith("stage")) return;
     if (this.job.cancelledAt !== null)
       return this.end("CANCELLED", { exitCode: null, reason: null, ranks: [], hasOutputs: false });
     if (this.job.status === "INIT" && this.mayStage) return this.copyFiles();

@@ -34,8 +34,8 @@ function hasSucceeded({ report }: Part): boolean {
 export function decide(view: GangView, leader: number): Decision {
   const { parts } = view;
   if (parts.every(hasSucceeded)) return { action: "end", kill: false };
-  if (causes(view).length > 0 || parts.every(({ report }) => report?.phase === "done"))
-    return { action: "end", kill: true };
+  // An earlier server may have begun to end it, for a reason that this one does not know.
+  if (causes(view).length > 0 || parts.some(({ report }) => report?.interrupted)) return { action: "end", kill: true };
   const phases = parts.map(({ report }) => report?.phase ?? "queued");
   const port = parts.find(({ node }) => node === leader)?.report?.port;
   const allSetUp = !phases.includes("queued") && !phases.includes("setup");

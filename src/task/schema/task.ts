@@ -14,7 +14,7 @@ const name = z
   .max(200)
   .regex(
     /^[a-zA-Z0-9]+([._-]{1,2}[a-zA-Z0-9]+)*$/,
-    'may hold letters and digits, with ".", "_" or "-" between them, as in my-task.',
+    'may hold letters from a to z and digits, with ".", "_" or "-" between them, as in my-task.',
   );
 
 const withoutNul = z

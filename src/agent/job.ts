@@ -59,7 +59,7 @@ export class Job {
       this.runners.set(
         name,
         new Runner(join(this.dir, name), (ms) =>
-          ms > 0 ? setTimeout(() => this.advance(), ms) : setImmediate(() => this.advance()),
+          ms > 0 ? setTimeout(() => this.advance(), ms).unref() : setImmediate(() => this.advance()),
         ),
       );
     }

@@ -1,12 +1,15 @@
-// The agent. Usage: node agent.cjs NODE_DIR, reading from the server on descriptor 3 and writing on 4.
+// The agent. Usage: node agent.cjs NODE_DIR [--profile], reading from the server on descriptor 3 and writing on 4.
+import { renameSync } from "node:fs";
 import { Socket } from "node:net";
 import { join } from "node:path";
 import { removeTree } from "../base/files.js";
 import type { AgentCalls, ServerCalls } from "../protocol/agent.js";
 import { Channel, type Handlers } from "../protocol/channel.js";
 import { NodeDir } from "./node-dir.js";
-import { endMarked, findMarked, signal } from "./processes.js";
+import { endMarked, findMarked, Marks, signal } from "./processes.js";
+import { loginEnvironment } from "./profile.js";
 import { Queue } from "./queue.js";
+import { visibleGpus } from "./rank-env.js";
 import { takeOver } from "./takeover.js";
 import { Transfers } from "./transfers.js";
 
@@ -30,7 +33,7 @@ function handlers(node: NodeDir, queue: Queue, transfers: Transfers, leave: () =
     read: ({ job, rank, offset }) => queue.find(job).read(rank, offset),
     close: ({ job, kill }) => queue.close(job, kill),
     forget: ({ job }) => queue.forget(job).then(done),
-    prepareShell: () => node.writeShell(),
+    prepareShell: () => node.writeShell(visibleGpus(queue.capacity)),
     hasSessions: () => findMarked((mark) => mark === node.marks.shell).length > 0,
     async shutdown({ erase, graceMs }) {
       await Promise.all([queue.closeAll(), transfers.closeAll()]);
@@ -42,7 +45,13 @@ function handlers(node: NodeDir, queue: Queue, transfers: Transfers, leave: () =
       return null;
     },
     openTarget: ({ destination }) => transfers.openTarget(destination),
-    openOutputs: ({ job }) => transfers.openSource(join(queue.find(job).dir, "out")),
+    openOutputs: ({ job }) => transfers.openOutputs(join(queue.find(job).dir, "out")),
+    skippedOutputs: ({ transfer }) => transfers.skipped(transfer),
+    keepOutputs({ job }) {
+      const place = `unfetched-outputs-${job}`;
+      renameSync(join(queue.find(job).dir, "out"), join(node.home, place));
+      return `~/${place}`;
+    },
     offer: ({ transfer, entries }) => transfers.target(transfer).offer(entries),
     write: ({ transfer, pieces }) => transfers.target(transfer).write(pieces).then(done),
     finish: ({ transfer }) => transfers.target(transfer).finish().then(done),
@@ -52,12 +61,13 @@ function handlers(node: NodeDir, queue: Queue, transfers: Transfers, leave: () =
   };
 }
 
-async function main(nodeDir: string): Promise<void> {
+async function main(nodeDir: string, readsProfile: boolean): Promise<void> {
   // Jobs are seen through after the connection, and the terminal that it may have had, are gone.
   process.on("SIGHUP", () => {});
   const shell = process.ppid;
   if (!(await takeOver(nodeDir))) return;
-  const node = new NodeDir(nodeDir);
+  const profile = readsProfile ? await loginEnvironment(new Marks(nodeDir).of(0, "setup")) : undefined;
+  const node = new NodeDir(nodeDir, profile ?? process.env);
   const transfers = new Transfers(node);
   let channel: Channel<ServerCalls, AgentCalls> | undefined;
   const queue = new Queue(node, (report) => channel?.notify("report", report));
@@ -73,4 +83,4 @@ async function main(nodeDir: string): Promise<void> {
   // The process now ends by itself once no job holds a timer or a child.
 }
 
-void main(process.argv[2] ?? "");
+void main(process.argv[2] ?? "", process.argv[3] === "--profile");

@@ -34,7 +34,7 @@ const copiedSettings = [
 const toolHomes = { PYENV_ROOT: ".pyenv", RUSTUP_HOME: ".rustup", CARGO_HOME: ".cargo" };
 /** These would lead a job's installs, or its idea of where it is, back to the account. */
 const accountVariables =
-  /^(VIRTUAL_ENV|CONDA_(PREFIX.*|DEFAULT_ENV|SHLVL|PROMPT_MODIFIER)|PIP_(USER|TARGET|PREFIX|REQUIRE_VIRTUALENV)|PYTHONUSERBASE|XDG_(CONFIG|DATA|STATE)_HOME|BASH_ENV|ENV|SSH_.*|OLDPWD|PWD|_)$/;
+  /^(VIRTUAL_ENV|CONDA_(PREFIX.*|DEFAULT_ENV|SHLVL|PROMPT_MODIFIER)|PIP_(USER|TARGET|PREFIX|REQUIRE_VIRTUALENV)|PYTHONUSERBASE|XDG_(CONFIG|DATA|STATE)_HOME|BASH_ENV|ENV|SSH_.*|OLDPWD|PWD|PS1|HISTFILE|SKYLIFT_PROCESS_MARK|_)$/;
 
 /** The folder that holds everything of one cluster on one machine. */
 export class NodeDir {
@@ -45,13 +45,18 @@ export class NodeDir {
   readonly env: Record<string, string>;
   private readonly accountHome = homedir();
 
-  constructor(readonly root: string) {
+  constructor(
+    readonly root: string,
+    accountEnv: NodeJS.ProcessEnv,
+  ) {
     this.home = join(root, "home");
     this.marks = new Marks(root);
     this.mounts = new MountView(root, this.home);
-    const inherited = Object.entries(process.env).filter(([name]) => !accountVariables.test(name));
+    const inherited = Object.entries(accountEnv).filter(([name]) => !accountVariables.test(name));
     const managers = Object.entries(toolHomes).map(([name, folder]) => [name, join(this.accountHome, folder)]);
-    const path = (process.env.PATH ?? "/usr/local/bin:/usr/bin:/bin").split(":");
+    // A login may reset PATH, so only what it adds goes in front of the one that the agent was given.
+    const given = (process.env.PATH ?? "/usr/local/bin:/usr/bin:/bin").split(":");
+    const path = [...(accountEnv.PATH?.split(":") ?? []).filter((folder) => !given.includes(folder)), ...given];
     this.env = {
       ...Object.fromEntries([...managers.filter(([, folder]) => existsSync(folder as string)), ...inherited]),
       PATH: [...new Set([...path, ...[".local/bin", "bin"].map((folder) => join(this.accountHome, folder))])].join(":"),
@@ -94,13 +99,15 @@ export class NodeDir {
   }
 
   /** Writes the program that opens a shell in the cluster, or runs its argument as a command there, and gives its path. */
-  writeShell(): string {
-    const own = ["PATH", "HOME", "SKYLIFT_NODE_DIR", ...Object.keys(toolHomes)].filter((name) => name in this.env);
+  writeShell(extra: Record<string, string>): string {
+    // Only the variables that name places, since the account's others may be secrets.
+    const places = Object.entries(this.env).filter(([name]) => /^(\w*PATH|(\w+_)?(HOME|ROOT|DIR))$/.test(name));
+    const own = [...places, ...Object.entries(extra)].map(([name, value]) => `${name}=${shellQuote(value)}`);
     const start = ["exec", ...this.mounts.prefix(), "bash"].map(shellQuote).join(" ");
     const lines = [
       "#!/usr/bin/env bash",
       `ulimit -S -x ${this.marks.shell} 2>/dev/null`,
-      `export SKYLIFT_PROCESS_MARK=${this.marks.shell} ${own.map((name) => `${name}=${shellQuote(this.env[name] ?? "")}`).join(" ")}`,
+      `export SKYLIFT_PROCESS_MARK=${this.marks.shell} ${own.join(" ")}`,
       "unset VIRTUAL_ENV CONDA_PREFIX CONDA_SHLVL",
       `[ $# -gt 0 ] || ${start} --rcfile "$SKYLIFT_NODE_DIR/lib/shellrc.sh" -i`,
       `${start} --norc -c '. "$SKYLIFT_NODE_DIR/lib/prelude.sh"; eval "$1"' bash "$1"`,

@@ -7,8 +7,8 @@ import { program } from "./programs.js";
 
 const maxReadBytes = 256 * 1024;
 // A process left in the background keeps the wrapper's pipe open, so its end cannot be waited for.
-const drainMs = 200;
-const maxDrainMs = 5000;
+const drainMs = 1500;
+const maxDrainMs = 10_000;
 // How long a wrapper that the previous agent had just spawned may take to say who it is.
 const claimMs = 2000;
 
@@ -112,7 +112,8 @@ export class Runner {
     const [now, size] = [Date.now(), this.size];
     if (this.drain?.size !== size) this.drain = { size, since: now, first: this.drain?.first ?? now };
     if (now - this.drain.since >= drainMs || now - this.drain.first >= maxDrainMs) return true;
-    this.wake(drainMs);
+    // Seldom needed: usually the wrapper is just about to end, and that wakes the job.
+    this.wake(drainMs / 10);
     return false;
   }
 

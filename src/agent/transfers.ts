@@ -4,6 +4,7 @@ import { toRaw } from "../sync/raw-path.js";
 import { DiskSource } from "../sync/source.js";
 import { DiskTarget } from "../sync/target.js";
 import type { NodeDir } from "./node-dir.js";
+import { OutputFilter } from "./outputs.js";
 
 /** The node's ends of the syncs that are under way. */
 export class Transfers {
@@ -19,8 +20,8 @@ export class Transfers {
     return this.last;
   }
 
-  openSource(folder: string): number {
-    this.open.set(++this.last, new DiskSource(toRaw(folder)));
+  openOutputs(folder: string): number {
+    this.open.set(++this.last, new DiskSource(toRaw(folder), new OutputFilter(toRaw(folder))));
     return this.last;
   }
 
@@ -34,6 +35,10 @@ export class Transfers {
     const end = this.open.get(transfer);
     if (end instanceof DiskSource) return end;
     throw new SkyliftError("not_found", "The transfer has ended.");
+  }
+
+  skipped(transfer: number): string[] {
+    return (this.source(transfer).filter as OutputFilter).skipped;
   }
 
   async close(transfer: number): Promise<void> {

@@ -2,6 +2,7 @@ import type { Command } from "commander";
 import { Option } from "commander";
 import type { Job, JobInfo } from "../sdk/index.js";
 import { isFinal } from "../sdk/internal.js";
+import { folderToBe } from "./flags.js";
 import { exitCodeOf, follow, reattachHint } from "./follow.js";
 import { say } from "./terminal.js";
 
@@ -16,10 +17,9 @@ export function withAttachFlags(command: Command): Command {
     .option("-d, --detach-run", "return once the files are copied, and leave the job running")
     .option("--async", "return as soon as the job is recorded")
     .addOption(
-      new Option("--outputs-dir <FOLDER>", "when the job ends, bring $SKYLIFT_OUT back to this folder").conflicts([
-        "detachRun",
-        "async",
-      ]),
+      new Option("--outputs-dir <FOLDER>", "when the job ends, bring $SKYLIFT_OUT back to this folder")
+        .argParser(folderToBe)
+        .conflicts(["detachRun", "async"]),
     );
 }
 

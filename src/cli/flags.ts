@@ -1,3 +1,5 @@
+import { existsSync, statSync } from "node:fs";
+import { dirname, resolve } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { type AutostopOptions, Skylift, SkyliftError } from "../sdk/index.js";
 import { ask } from "./terminal.js";
@@ -14,6 +16,14 @@ export function wholeNumbers(text: string, earlier: number[] = []): number[] {
 function minutes(text: string): number {
   if (!/^\d*\.?\d+$/.test(text)) throw new InvalidArgumentError("It must be a number of minutes.");
   return Number(text);
+}
+
+/** A folder that exists or could be made. It is checked now, not after hours of training. */
+export function folderToBe(path: string): string {
+  let existing = resolve(path);
+  while (!existsSync(existing)) existing = dirname(existing);
+  if (!statSync(existing).isDirectory()) throw new InvalidArgumentError(`${existing} is not a folder.`);
+  return path;
 }
 
 export function collect(text: string, earlier: string[] = []): string[] {
@@ -84,7 +94,7 @@ export async function confirm(question: string, { yes }: CommonFlags): Promise<v
   if (!answer)
     throw new SkyliftError(
       "conflict",
-      answer === undefined ? "There is nobody to ask. Pass -y to go ahead." : "Nothing was done.",
+      answer === undefined ? "There was no answer, so nothing was done. Pass -y to go ahead." : "Nothing was done.",
     );
 }
 

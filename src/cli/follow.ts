@@ -1,3 +1,4 @@
+import { fstatSync } from "node:fs";
 import type { EventOptions, Job, JobInfo, JobStatus } from "../sdk/index.js";
 import { formatDuration, isFinal } from "../sdk/internal.js";
 import { JobOutput } from "./job-output.js";
@@ -33,11 +34,11 @@ const sayPendingAfterMs = 1000;
 
 /** Shows a job's events, and gives the job as it last was. Ctrl-C leaves the job running. */
 export async function follow(job: Job, { raw = false, skipNote, ...options }: FollowOptions): Promise<JobInfo> {
-  const output = new JobOutput(print, !raw);
+  const output = new JobOutput(print, !raw, isTerminal(1));
   const showProgress = progressReporter();
   const tell: typeof say = (text, colour) => {
     output.finish();
-    say(output.isMidLine && isTerminal(1) ? `\n${text}` : text, colour);
+    say(output.isMidLine && fstatSync(1).ino === fstatSync(2).ino ? `\n${text}` : text, colour);
   };
   const detach = (): void => {
     tell(`\nDetached. ${job.id < 0 ? "The launch" : `Job ${job.id}`} goes on.\n${reattachHint(job)}`);

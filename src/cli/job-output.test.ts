@@ -60,3 +60,15 @@ test("however ranks' writes interleave, each line comes whole and in order", () 
     { seed: 9 },
   );
 });
+
+test("on a terminal, ranks' bars share one line, and each one's last frame stays", () => {
+  let shown = "";
+  const output = new JobOutput((bytes) => (shown += Buffer.from(bytes).toString()), true, true);
+  const add = (rank: number, text: string) =>
+    output.add({ type: "output", stage: "run", node: rank, rank, ranks: 2, offset: 0, bytes: Buffer.from(text) });
+  for (let percent = 1; percent <= 100; percent++) for (const rank of [0, 1]) add(rank, `\r${percent}%`);
+  for (const rank of [0, 1]) add(rank, `\nrank ${rank} done\n`);
+  output.finish();
+  const screen = shown.split("\n").map((line) => line.slice(line.lastIndexOf("[rank")));
+  expect(screen).toEqual(["[rank 0] 100%", "[rank 0] rank 0 done", "[rank 1] 100%", "[rank 1] rank 1 done", ""]);
+});

@@ -5,6 +5,8 @@ type Output = Extract<JobEvent, { type: "output" }>;
 
 // How long an unfinished line, such as a prompt or a bar's first state, waits for its end.
 const unfinishedLineMs = 200;
+const maxFrameBytes = 4096;
+const clearLine = Buffer.from("\r\x1b[K");
 const [newline, carriageReturn] = [10, 13];
 
 /** Prints a job's output. One rank's passes through untouched; several ranks' lines get a prefix and never mix. */
@@ -12,11 +14,14 @@ export class JobOutput {
   private readonly splitters = new Map<string, LineSplitter>();
   /** The stream whose line the cursor is on, and the last byte written there. */
   private open: { label: string; last: number } | undefined;
+  /** On a terminal: the streams that are drawing a progress bar, each with its present frame so far. */
+  private readonly bars = new Map<string, Buffer>();
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly write: (bytes: Uint8Array) => void,
     private readonly prefixed: boolean,
+    private readonly onTerminal = false,
   ) {}
 
   add({ stage, rank, ranks, bytes }: Output): void {
@@ -56,6 +61,26 @@ export class JobOutput {
   }
 
   private writeLines(label: string, lines: Buffer[]): void {
+    if (this.onTerminal && (this.bars.size > 0 || lines.some((line) => line.at(-1) === carriageReturn))) {
+      for (const line of lines) this.draw(label, line);
+    } else this.append(label, lines);
+  }
+
+  /** Ranks' bars take turns on one line, and make way for other output, instead of each frame getting a line. */
+  private draw(label: string, line: Buffer): void {
+    const frame = this.bars.get(label);
+    const takesOver = this.open !== undefined && this.open.label !== label && this.bars.has(this.open.label);
+    if (takesOver) {
+      this.write(clearLine);
+      this.open = undefined;
+    }
+    this.append(label, [frame && this.open?.label !== label ? Buffer.concat([frame, line]) : line]);
+    if (line.at(-1) === newline) this.bars.delete(label);
+    else if (line.at(-1) === carriageReturn) this.bars.set(label, Buffer.alloc(0));
+    else if (frame) this.bars.set(label, Buffer.concat([frame, line]).subarray(-maxFrameBytes));
+  }
+
+  private append(label: string, lines: Buffer[]): void {
     if (lines.length === 0) return;
     const prefix = Buffer.from(label);
     const out = Buffer.allocUnsafe(lines.reduce((size, line) => size + line.length + prefix.length, 1));

@@ -1,4 +1,5 @@
 import { Command } from "commander";
+import { SkyliftError } from "../sdk/index.js";
 import { version } from "../sdk/internal.js";
 import { autostop } from "./commands/autostop.js";
 import { cancel } from "./commands/cancel.js";
@@ -25,6 +26,9 @@ const groups = {
   "Set-up:": { check, gpus, ssh, server, completion },
 };
 
+/** SkyPilot's, which would otherwise look like typing mistakes. */
+const missingCommands = ["jobs", "serve", "storage", "volumes", "cost-report"];
+
 /** Given the name of a command, defines only that one, which is quicker. */
 export function createProgram(only?: string): Command {
   const program = new Command("skylift")
@@ -39,6 +43,19 @@ export function createProgram(only?: string): Command {
   for (const [heading, commands] of Object.entries(groups)) {
     program.commandsGroup(heading);
     for (const [name, define] of Object.entries(commands)) if (!isKnown || name === only) define(program);
+  }
+  for (const name of missingCommands) {
+    program
+      .command(name, { hidden: true })
+      .helpOption(false)
+      .allowUnknownOption()
+      .allowExcessArguments()
+      .action(() => {
+        throw new SkyliftError(
+          "invalid",
+          `This version of Skylift has no \`${name}\` command. \`skylift launch\` runs a task on your own machines.`,
+        );
+      });
   }
   return program;
 }

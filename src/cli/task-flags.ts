@@ -2,6 +2,7 @@ import { type Stats, statSync } from "node:fs";
 import { type Command, Option } from "commander";
 import type { TaskInput, TaskOptions } from "../sdk/index.js";
 import { type CommonFlags, collect, usageError, wholeNumber } from "./flags.js";
+import { sayMessage } from "./terminal.js";
 
 export interface TaskFlags extends CommonFlags {
   name?: string;
@@ -44,6 +45,7 @@ export function withVariables(command: Command): Command {
 
 export function withTaskFlags(command: Command): Command {
   command
+    .showHelpAfterError(commandHint)
     .optionsGroup("Task (these override the file):")
     .option("-n, --name <NAME>", "the job's name")
     .option("--workdir <FOLDER>", "copy this folder to ~/sky_workdir")
@@ -109,8 +111,29 @@ export function taskInput(words: string[], command: Command): TaskInput {
   const namedLikeYaml = /\.ya?ml$/i.test(first) && (!/\s/.test(first) || exists(first));
   if (namedLikeYaml && words.length > 1)
     usageError(command, `${first} is a task file, so "${words[1]}" is one word too many`);
-  return namedLikeYaml || (words.length === 1 && isDataFile(first)) ? first : { run: words.join(" ") };
+  return namedLikeYaml || (words.length === 1 && isDataFile(first)) ? first : { run: commandLine(words) };
 }
+
+/** Joins words as SkyPilot and ssh do, and warns where that is unlikely to be what was meant. */
+export function commandLine(words: string[]): string {
+  const { argv } = process;
+  const after = argv.slice(argv.indexOf(words[0] ?? "", 3), argv.includes("--") ? argv.indexOf("--") : undefined);
+  const taken = words.length > 1 ? after.find((word) => word.startsWith("-") && !words.includes(word)) : undefined;
+  if (taken)
+    sayMessage(
+      `${taken.split("=")[0]} was taken as Skylift's flag. If it is the command's, put the whole command in quotes.`,
+      "warning",
+    );
+  if (words.slice(1).some((word) => /^[^'"].*[\s(]/s.test(word))) {
+    sayMessage(
+      "The command's words are joined with spaces, so their quotes are lost. Put the whole command in quotes.",
+      "warning",
+    );
+  }
+  return words.join(" ");
+}
+
+export const commandHint = "A command's own flags go inside quotes with it, or after --. Add --help to see Skylift's.";
 
 function exists(path: string): boolean {
   return statOf(path) !== undefined;

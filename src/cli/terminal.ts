@@ -88,20 +88,22 @@ export function gpuList(counts: Record<string, number>): string[] {
 
 const progressAfterMs = 500;
 const logProgressEveryMs = 5000;
+const redrawEveryMs = 100;
 const barWidth = 24;
 
-/** Shows a transfer's progress once it has proved long: as a bar on a terminal, and elsewhere as an occasional line. */
-export function progressReporter(): (label: string, doneBytes: number, totalBytes: number) => void {
+/** Shows work's progress once it has proved long: as a bar on a terminal, and elsewhere as an occasional line. */
+export function progressReporter(format = formatBytes): (label: string, done: number, total: number | null) => void {
   let nextAt: number | undefined;
-  return (label, doneBytes, totalBytes) => {
+  return (label, done, total) => {
     nextAt ??= Date.now() + progressAfterMs;
     if (Date.now() < nextAt) return;
-    const share = Math.min(1, doneBytes / totalBytes);
-    const line = `${label} [${"#".repeat(Math.round(share * barWidth)).padEnd(barWidth, ".")}] ${formatBytes(doneBytes)} of ${formatBytes(totalBytes)}`;
+    const bar = "#".repeat(Math.round(Math.min(1, done / (total || 1)) * barWidth)).padEnd(barWidth, ".");
+    const line =
+      total === null ? `${label}: ${format(done)} so far` : `${label} [${bar}] ${format(done)} of ${format(total)}`;
     if (isTerminal(2)) write(2, `\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
     else say(line);
     progressShown = isTerminal(2);
-    if (!progressShown) nextAt = Date.now() + logProgressEveryMs;
+    nextAt = Date.now() + (progressShown ? redrawEveryMs : logProgressEveryMs);
   };
 }
 

@@ -34,6 +34,7 @@ export class Launcher {
         instance_type: `${nodes[0]?.capacity.cpus}CPU--${nodes[0]?.claim.memoryGb || nodes[0]?.offer.memoryGb}GB`,
         use_spot: false,
         hourly_cost: nodes.reduce((sum, { offer }) => sum + offer.hourlyCost, 0),
+        cpus: nodes[0]?.capacity.cpus ?? 0,
         accelerators: gpusOf(nodes[0]),
         hosts: nodes.map(({ offer }) => offer.host),
       }),
@@ -53,6 +54,7 @@ export class Launcher {
       if (made) return { ...made, notes: [...notes, ...made.notes] };
     }
     const cluster = this.fleet.get(caller.workspace, request.cluster ?? "");
+    if (cluster.record.goal !== "up" && cluster.record.goal !== "stopped") throw goingAway(cluster.record);
     const { resources } = this.fit(order, cluster);
     this.checkSupport(order, resources, cluster.provider.name);
     if (request.setup === "if_new" && cluster.record.status === "UP") order.spec.setup = undefined;

@@ -31,7 +31,10 @@ export function describeCluster({ record, nodes, problem }: Cluster): ClusterInf
     owner: record.owner,
     workspace: record.workspace,
     launched_at: timeOf(record.createdAt),
-    problem: problem ?? null,
+    problem:
+      problem === undefined
+        ? null
+        : `${record.goal === "up" ? "" : `It is ${record.goal === "stopped" ? "stopping" : "going down"}. `}${problem}`,
   };
 }
 

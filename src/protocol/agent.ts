@@ -89,6 +89,10 @@ export interface AgentCalls {
   /** These open a transfer and give its number. */
   openTarget(params: { destination: string }): number;
   openOutputs(params: { job: number }): number;
+  /** The first few that the transfer could not read. */
+  skippedOutputs(params: { transfer: number }): string[];
+  /** Moves a job's outputs into the cluster's home, where forgetting the job leaves them. Gives the place. */
+  keepOutputs(params: { job: number }): string;
   offer(params: { transfer: number; entries: SyncEntry[] }): SyncWant[];
   write(params: { transfer: number; pieces: SyncPiece[] }): null;
   finish(params: { transfer: number }): null;

@@ -104,6 +104,7 @@ export const plan = z.object({
       instance_type: z.string(),
       use_spot: z.boolean(),
       hourly_cost: z.number(),
+      cpus: z.number(),
       accelerators: gpuCounts,
       hosts: z.array(z.string()),
     }),

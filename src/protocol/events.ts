@@ -15,7 +15,7 @@ export type WireEvent =
   | ({ type: "output"; of: number; offset: number; length: number } & StreamId)
   /** Kept notices are numbered from 0. One without a number is about something that will pass. */
   | { type: "notice"; text: string; number?: number }
-  | { type: "progress"; done_bytes: number; total_bytes: number; files: number }
+  | { type: "progress"; done_bytes: number; total_bytes: number | null; files: number }
   /** The stream is whole. Without this, it was cut. */
   | { type: "end" };
 

@@ -27,6 +27,8 @@ export interface Connection {
   baseDir?: string;
   /** A Node.js known to be there. */
   nodeProgram?: string;
+  /** Jobs should get the environment that the account's rc files make. */
+  readsProfile?: boolean;
 }
 
 /**

@@ -23,8 +23,8 @@ export type JobEvent =
       bytes: Uint8Array;
     }
   | { type: "notice"; text: string }
-  /** Of files on their way to or from the nodes. */
-  | { type: "progress"; doneBytes: number; totalBytes: number; files: number };
+  /** Of files on their way to or from the nodes. The total is null until they have all been found. */
+  | { type: "progress"; doneBytes: number; totalBytes: number | null; files: number };
 
 export interface EventOptions {
   /** Go on until the job has ended (the default), until its files are copied, or give only what there is now. */

@@ -1,5 +1,6 @@
-import { appendFileSync, closeSync, mkdirSync, openSync, readSync, statSync } from "node:fs";
+import { appendFileSync, closeSync, mkdirSync, openSync, readdirSync, readSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { unlessMissing } from "../base/errors.js";
 import type { JobRecord } from "./records.js";
 
 const blockBytes = 256 * 1024;
@@ -13,6 +14,10 @@ export class JobFiles {
   constructor(home: string, job: Pick<JobRecord, "clusterId" | "number">) {
     this.dir = join(home, "jobs", job.clusterId, String(job.number));
     this.outputs = join(this.dir, "out");
+  }
+
+  get hasOutputs(): boolean {
+    return (unlessMissing(() => readdirSync(this.outputs)) ?? []).length > 0;
   }
 
   size(stream: string): number {

@@ -25,7 +25,7 @@ export class DiskSource implements SyncSource {
 
   constructor(
     private readonly root: RawPath,
-    private readonly filter?: Filter,
+    readonly filter?: Filter,
   ) {}
 
   async list(): Promise<SyncBatch> {

@@ -9,7 +9,7 @@ import { UploadFilter } from "./filter.js";
 import { toRaw } from "./raw-path.js";
 import { DiskSource } from "./source.js";
 import { DiskTarget } from "./target.js";
-import { transfer } from "./transfer.js";
+import { noProgress, transfer } from "./transfer.js";
 
 function place() {
   const root = fs.mkdtempSync(join(tmpdir(), "skylift-sync-"));
@@ -34,9 +34,7 @@ function place() {
         return target.write(pieces);
       },
     };
-    await transfer(new DiskSource(toRaw(from), filter), counted, { totalBytes: 0, doneBytes: 0, files: 0 }).finally(
-      () => target.close(),
-    );
+    await transfer(new DiskSource(toRaw(from), filter), counted, noProgress()).finally(() => target.close());
     return { sentBytes, heldBack: filter.heldBack.paths.sort() };
   };
   return { root, from, to, write, sync };

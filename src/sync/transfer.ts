@@ -5,6 +5,12 @@ export interface TransferProgress {
   totalBytes: number;
   doneBytes: number;
   files: number;
+  /** How many sources have more to offer, so that the total will yet grow. */
+  listing: number;
+}
+
+export function noProgress(): TransferProgress {
+  return { totalBytes: 0, doneBytes: 0, files: 0, listing: 0 };
 }
 
 interface Offer {
@@ -26,11 +32,13 @@ export async function transfer(
 ): Promise<void> {
   const offers: Offer[] = [];
   const writes: Promise<void>[] = [];
+  progress.listing++;
   for (let listed = false; !listed || offers.length > 0; ) {
     abort?.throwIfAborted();
     if (!listed && offers.length < maxOpenOffers && !offers[0]?.answered) {
       const { entries, done } = await source.list();
       listed = done;
+      if (done) progress.listing--;
       progress.totalBytes += bytesOf(entries);
       progress.files += entries.filter((entry) => entry[1] === "file").length;
       const offer: Offer = {

@@ -22,7 +22,10 @@ export function parseMemoryRequest(name: string): MemoryRequest | undefined {
 export function parseAccelerator(text: string): Accelerator | undefined {
   const [, name = "", count = "1"] = /^(.*?)(?: *: *(\d*\.?\d+))?$/.exec(text.trim()) ?? [];
   const wellFormed = /^[\w][\w .+-]*$/.test(name) || parseMemoryRequest(name) !== undefined;
-  return wellFormed && Number(count) > 0 ? { name, count: Number(count) } : undefined;
+  // A small number is a count that lacks its model. A large one, such as 4090, is a model.
+  return wellFormed && !/^\d{1,2}(\.\d+)?$/.test(name) && Number(count) > 0
+    ? { name, count: Number(count) }
+    : undefined;
 }
 
 export function formatAccelerator({ name, count }: Accelerator): string {

@@ -183,3 +183,14 @@ test("launch --down takes the cluster down after bringing the outputs back", asy
   ).toBe(100);
   expect([await lab.clusters(), existsSync(lab.path("results/partial"))]).toEqual([[], true]);
 });
+
+test("a shell sees only the cluster's GPUs", async () => {
+  const lab = useLab();
+  lab.fakeGpus([a100, a100]);
+  for (const name of ["a", "b"]) await lab.ok("launch", "-c", name, "--gpus", "A100");
+  expect(await lab.ok("shell", "b", "echo $CUDA_VISIBLE_DEVICES")).toBe("1\n");
+  expect(await lab.run("launch", "b", "task.yaml")).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("launch -c b task.yaml"),
+  });
+});

@@ -151,3 +151,17 @@ test("a long copy shows its progress", async () => {
   expect(readdirSync(join(lab.home, "nodes"))).toEqual([]);
   await client.done;
 });
+
+test("a workdir inside a repository follows the rules above it, unless they ignore the workdir itself", async () => {
+  const lab = useLab();
+  lab.write({
+    ".git/info/exclude": "*.tmp",
+    ".gitignore": "*.ckpt\n/a/sub/data\nbuild/",
+    "a/.gitignore": "/sub/x",
+    "a/sub/.gitignore": "!best.ckpt\n.gitignore",
+  });
+  for (const file of ["m.ckpt", "best.ckpt", "data/f", "x", "deep/x", "t.tmp", "build/m.ckpt"])
+    lab.write({ [`a/sub/${file}`]: "" });
+  expect(await lab.ok("launch", "--workdir", "a/sub", listFiles)).toBe("./best.ckpt\n./deep/x\n");
+  expect(await lab.ok("launch", "--workdir", "a/sub/build", listFiles)).toBe("./m.ckpt\n");
+});

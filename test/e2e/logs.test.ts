@@ -76,3 +76,11 @@ test("a gigabyte with no newline passes through in bounded memory, also to a slo
   expect(peakMb).toBeGreaterThan(20);
   expect(peakMb).toBeLessThan(250);
 });
+
+test("output that a filter passes on just after the script has ended is kept", async () => {
+  const lab = useLab();
+  expect(await lab.run("launch", "exec > >(sleep 0.5; cat) 2>&1; echo boom; exit 1")).toMatchObject({
+    code: 100,
+    stdout: "boom\n",
+  });
+});

@@ -38,6 +38,9 @@ test("pip and uv install into the cluster's own environment, never the user's", 
   const find =
     "import importlib.util as u; print([u.find_spec(n) for n in ('by_pip', 'by_module', 'by_uv', 'by_system')])";
   expect(execFileSync("python3", ["-c", find], { env: lab.env, encoding: "utf8" })).toBe("[None, None, None, None]\n");
+  expect(
+    await lab.ok("exec", "c", `uv venv -q v; . v/bin/activate; pip install -q --no-index ${a}; v/bin/by_pip`),
+  ).toContain("/sky_workdir/v/");
   // Another cluster has none of them, but has uv without installing it again.
   expect(
     await lab.ok("launch", `uv venv -q && uv pip install -q ${c} && .venv/bin/by_uv >/dev/null && python -c "${find}"`),

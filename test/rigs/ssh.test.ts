@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { appendFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { appendFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { a100, agentPid, type Lab, processesWith } from "../support/lab.js";
@@ -219,7 +219,9 @@ test("down keeps trying while a host is unreachable, and --purge gives up on it"
     stderr: expect.stringContaining("skylift down --purge patient"),
   });
   await lab.ok("down", "hasty", "-y", "--purge");
-  expect(await lab.clusters()).toMatchObject([{ name: "patient", status: "INIT" }]);
+  expect(await lab.clusters()).toMatchObject([
+    { name: "patient", status: "INIT", problem: expect.stringMatching(/^It is going down/) },
+  ]);
   rig.heal(2);
   await expect.poll(() => lab.clusters()).toEqual([]);
   expect(rig.processes(2)).not.toContain("sleep 1000");
@@ -266,4 +268,35 @@ test("a login shell that is not POSIX does no harm", async () => {
   appendFileSync(lab.path("x"), "");
   expect(await lab.ok("launch", "-c", "c", "--infra", "ssh/h2", "--workdir", ".", "ls")).toBe("x\n");
   expect(await lab.ok("shell", "c", `printf '%s\\n' "it's" '\\\\'`)).toBe("it's\n\\\\\n");
+});
+
+test("jobs get what the account's login sets up, unless that never finishes", async () => {
+  const lab = useGroup();
+  const profile = join(rig.home(1), ".bash_profile");
+  onTestFinished(() => rmSync(profile));
+  const run = `echo $CUDA_HOME \${PATH//*cuda*/found}`;
+  writeFileSync(profile, "echo noise; export CUDA_HOME=/opt/cuda; case $- in *i*) PATH=/opt/cuda/bin:$PATH;; esac\n");
+  expect(await lab.ok("launch", "-c", "a", "--infra", "ssh/h1", run)).toBe("/opt/cuda found\n");
+  expect(await lab.ok("shell", "a", run)).toContain("/opt/cuda found\n");
+  writeFileSync(profile, "exec sh\n");
+  expect(await lab.ok("launch", "--infra", "ssh/h1", "echo fine")).toBe("fine\n");
+});
+
+test("outputs that cannot be read are named and kept, and the rest come back", async () => {
+  const lab = useGroup();
+  const { wait, open } = gate();
+  const run = `cd $SKYLIFT_OUT; echo 1 > model; echo 2 > locked; chmod 0 locked; pwd; ${wait}`;
+  const client = lab.start(["launch", "-c", "c", "--infra", "ssh/h1", "--down", "--outputs-dir", "out", run]);
+  await expect.poll(client.stdout).toContain("/out\n");
+  writeFileSync(join(client.stdout().trim(), "by-root"), "3\n", { mode: 0o600 });
+  open();
+  expect((await client.done).stderr).toMatch(
+    /cannot read, such as by-root. .*kept there as ~\/unfetched-outputs-1.*will stop instead/s,
+  );
+  expect([lab.read("out/model"), lab.read("out/locked"), (await lab.clusters())[0]?.status]).toEqual([
+    "1\n",
+    "2\n",
+    "STOPPED",
+  ]);
+  expect(await lab.ok("launch", "-c", "c", "ls ~/unfetched-outputs-1")).toBe("by-root\nlocked\nmodel\n");
 });

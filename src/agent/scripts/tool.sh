@@ -185,6 +185,8 @@ case ${0##*/} in
     ;;
   pip | pip3)
     need_pip
+    # An environment that uv made has no pip of its own to be found first.
+    [ ! -x "${VIRTUAL_ENV-/nowhere}/bin/python" ] || set -- --python "$VIRTUAL_ENV/bin/python" "$@"
     exec "$env/bin/python" -m pip "$@"
     ;;
   uv) run_uv "$@" ;;

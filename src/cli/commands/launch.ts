@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { type LaunchOptions, type Plan, SkyliftError } from "../../sdk/index.js";
+import { plural } from "../../sdk/internal.js";
 import { type AttachFlags, attach, withAttachFlags } from "../attach.js";
 import {
   type AutostopFlags,
@@ -8,6 +9,7 @@ import {
   confirm,
   subcommand,
   unlisted,
+  usageError,
   wantsJson,
   withAutostop,
   withJson,
@@ -52,6 +54,10 @@ export function launch(program: Command): void {
 async function run(words: string[], flags: Flags, command: Command): Promise<void> {
   refuseUnsupported(flags);
   const sky = client(flags);
+  const [first, second = ""] = words;
+  if (/\.ya?ml$/i.test(second) && (await sky.status()).some(({ name }) => name === first)) {
+    usageError(command, `${first} is a cluster, which launch takes with -c: skylift launch -c ${first} ${second}`);
+  }
   const task = taskInput(words, command);
   const said = new Set<string>();
   const options: LaunchOptions = {
@@ -96,8 +102,8 @@ function refuseUnsupported({ resize, cloneDiskFrom, workspace = "default" }: Fla
     );
 }
 
-function describeNodes({ hosts, instance_type, accelerators }: Plan["offers"][number]): string {
-  return `${hosts.length} x ${[instance_type, ...gpuList(accelerators)].join(", ")}`;
+function describeNodes({ hosts, cpus, accelerators }: Plan["offers"][number]): string {
+  return `${hosts.length} x ${[plural(cpus, "CPU"), ...gpuList(accelerators)].join(", ")}`;
 }
 
 function printPlan({ offers }: Plan): void {

@@ -9,7 +9,7 @@ export function stop(program: Command): void {
   command.addOption(unlisted("--graceful")).action(async (_: string[], flags: CommonFlags) => {
     const sky = client(flags);
     const names = await chosenClusters(sky, command);
-    if (names.length > 0) await confirm(`Stop ${names.join(", ")}, with the jobs there?`, flags);
+    if (names.length > 0) await confirm(`Stop ${names.join(", ")}? That ends its jobs.`, flags);
     await forEachCluster(names, async (name) => {
       await sky.stop(name);
       return `Cluster ${name} is stopped. \`skylift start ${name}\` brings it back.`;

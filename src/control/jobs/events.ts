@@ -106,7 +106,12 @@ export async function* jobEvents(
       if (progress && progress.doneBytes !== shown.bytes && progress.totalBytes > 0) {
         shown.bytes = progress.doneBytes;
         yield [
-          { type: "progress", done_bytes: progress.doneBytes, total_bytes: progress.totalBytes, files: progress.files },
+          {
+            type: "progress",
+            done_bytes: progress.doneBytes,
+            total_bytes: progress.listing > 0 ? null : progress.totalBytes,
+            files: progress.files,
+          },
         ];
       }
       cancelTick?.();

@@ -1,4 +1,3 @@
-import { existsSync } from "node:fs";
 import { explain } from "../../base/errors.js";
 import { formatDuration, formatList } from "../../base/format.js";
 import { Signal } from "../../base/signal.js";
@@ -6,7 +5,7 @@ import type { Capacity, JobReport } from "../../protocol/agent.js";
 import { activeJobStatuses, type JobStatus } from "../../protocol/status.js";
 import { JobFiles } from "../../state/job-files.js";
 import type { ClusterRecord, JobOutcome, JobRecord } from "../../state/records.js";
-import type { TransferProgress } from "../../sync/transfer.js";
+import { noProgress } from "../../sync/transfer.js";
 import type { Context } from "../context.js";
 import type { Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
@@ -30,7 +29,7 @@ export class Gang {
   /** Fires on anything that a follower of the job would show. */
   readonly changed = new Signal();
   /** Of the files on their way to or from the nodes. */
-  progress: TransferProgress = { totalBytes: 0, doneBytes: 0, files: 0 };
+  progress = noProgress();
   private readonly files: JobFiles;
   private readonly reconciler: Reconciler;
   private members: Member[] | undefined;
@@ -178,7 +177,7 @@ export class Gang {
 
   private async tryStaging(): Promise<void> {
     const { home } = this.context;
-    this.progress = { totalBytes: 0, doneBytes: 0, files: 0 };
+    this.progress = noProgress();
     try {
       this.staged = {
         notices: await stage(home, this.job, this.secrets(), this.host.links, this.progress, this.staging.signal),
@@ -188,7 +187,7 @@ export class Gang {
       if (code === "unreachable") throw error;
       this.staged = { failure: message.replace(/\.$/, "") };
     } finally {
-      this.progress = { totalBytes: 0, doneBytes: 0, files: 0 };
+      this.progress = noProgress();
     }
   }
 
@@ -247,18 +246,22 @@ export class Gang {
       notices.push(
         `Nodes wrote different files of one name to $SKYLIFT_OUT. The others are kept as ${formatList(renamed)}.`,
       );
+    const { record } = this.host;
+    if (record.autostop?.down && members.some((member) => member.outputsProblem)) {
+      await this.context.store.updateCluster(record, { autostop: { ...record.autostop, down: false } });
+      notices.push(`So that those files are not lost, cluster ${record.name} will stop instead of going down.`);
+    }
     const { status, outcome } = judge(view);
     const exits = members.flatMap(({ report }) =>
       [report?.setup ?? [], report?.ranks ?? []].flat().flatMap(({ exit }) => exit?.at ?? []),
     );
     // It may have ended long before a server heard of it.
     const endedAt = exits.length > 0 && !members.some(({ lost }) => lost) ? Math.round(Math.max(...exits)) : undefined;
-    await this.end(status, { ...outcome, hasOutputs: existsSync(this.files.outputs) }, notices, {
+    await this.end(status, { ...outcome, hasOutputs: this.files.hasOutputs }, notices, {
       startedAt: this.startedAt(members),
       endedAt,
     });
-    for (const { link, outputsProblem } of members)
-      if (!outputsProblem) link.agent?.notify("forget", { job: this.job.number });
+    for (const { link } of members) link.agent?.notify("forget", { job: this.job.number });
   }
 
   private async end(

@@ -121,11 +121,13 @@ export class Member implements Part {
     mkdirSync(this.files.dir, { recursive: true });
     const target = new DiskTarget(arrivalDir(this.files, this.node));
     try {
-      await pullOutputs(agent, this.job, target, progress);
+      const skipped = await pullOutputs(agent, this.job, target, progress);
+      if (skipped.length > 0)
+        throw new SkyliftError("invalid", `It has files that the account cannot read, such as ${skipped.join(", ")}.`);
     } catch (error) {
       // A cut link or a full disk may pass. A file that cannot be read stays so.
       if (!(error instanceof SkyliftError && error.code === "invalid")) throw error;
-      this.outputsProblem = error.message;
+      this.outputsProblem = `${error.message} The folder is kept there as ${await agent.call("keepOutputs", { job: this.job })}.`;
     } finally {
       await target.close();
     }

@@ -35,7 +35,10 @@ export async function stage(
 
   const copy = async (link: Link, path: string, destination: string): Promise<void> => {
     // What a repository tracks is meant to be there, whatever its ignore files say.
-    const filter = path === checkout ? undefined : new UploadFilter(toRaw(path), toRaw(home));
+    const filter =
+      path === checkout
+        ? undefined
+        : new UploadFilter(toRaw(path), toRaw(home), { inheritsRules: destination === nodeWorkdir });
     const source = new DiskSource(toRaw(path), filter);
     try {
       await push(await link.connect(), source, destination, progress, abort);

@@ -16,7 +16,7 @@ const uploadTimeoutMs = 600_000;
 const agentFlags = "--expose-gc --max-semi-space-size=2";
 
 /** Starts the agent if all that it needs is there, and otherwise replies with what is missing. */
-function startScript({ baseDir, nodeProgram }: Connection, nodeId: string, agentName: string): string {
+function startScript({ baseDir, nodeProgram, readsProfile }: Connection, nodeId: string, agentName: string): string {
   return `base=${baseDir === undefined ? '"$HOME/.skylift"' : shellQuote(baseDir)}
 dir=$base/nodes/${shellQuote(nodeId)} node=${shellQuote(nodeProgram ?? "")}
 [ -n "$node" ] || for program in "$(command -v node)" "$base"/runtime/node-*; do
@@ -27,7 +27,7 @@ elif [ -z "$node" ]; then reply no-node "$(uname -m)"
 elif [ ! -f "$base/runtime/${agentName}" ]; then reply no-agent
 else
   reply started
-  cd / && "$node" ${agentFlags} "$base/runtime/${agentName}" "$(cd "$dir" && pwd -P)" 3<&0 4>&1 </dev/null >"$dir/agent.log" 2>&1
+  cd / && "$node" ${agentFlags} "$base/runtime/${agentName}" "$(cd "$dir" && pwd -P)" ${readsProfile ? "--profile" : ""} 3<&0 4>&1 </dev/null >"$dir/agent.log" 2>&1
   grep Error "$dir/agent.log" >&2
   exit
 fi`;

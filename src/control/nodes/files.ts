@@ -20,13 +20,13 @@ export async function push(
   await transfer(source, target, progress, abort).finally(() => agent.notify("closeTransfer", { transfer: id }));
 }
 
-/** Syncs what a job left in $SKYLIFT_OUT on the node to `target`. */
+/** Syncs what a job left in $SKYLIFT_OUT on the node to `target`. Gives some of what it could not read. */
 export async function pullOutputs(
   agent: Agent,
   job: number,
   target: SyncTarget,
   progress: TransferProgress,
-): Promise<void> {
+): Promise<string[]> {
   const id = await agent.call("openOutputs", { job });
   const source: SyncSource = {
     list: () => agent.call("list", { transfer: id }),
@@ -38,5 +38,10 @@ export async function pullOutputs(
     write: (pieces) => target.write(pieces.map(([path, ...rest]) => [toUtf8Names(path), ...rest])),
     finish: () => target.finish(),
   };
-  await transfer(source, renaming, progress).finally(() => agent.notify("closeTransfer", { transfer: id }));
+  try {
+    await transfer(source, renaming, progress);
+    return await agent.call("skippedOutputs", { transfer: id });
+  } finally {
+    agent.notify("closeTransfer", { transfer: id });
+  }
 }

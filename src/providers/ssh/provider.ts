@@ -89,7 +89,7 @@ export class SshProvider implements Provider {
     const host = handle as Host;
     const spare = this.spares.get(JSON.stringify(host));
     this.spares.delete(JSON.stringify(host));
-    return { shell: spare?.isOpen ? spare : openShell(host, await resolveSettings(host)) };
+    return { shell: spare?.isOpen ? spare : openShell(host, await resolveSettings(host)), readsProfile: true };
   }
 
   loginCommand({ handle }: Machine, command: string[], { tty }: { tty: boolean }): string[] {

@@ -6,7 +6,7 @@ import { anyMap, count, duration, labels, oneOf, quantity, readGigabytes, refuse
 
 function checkCloud(cloud: string | undefined, context: z.RefinementCtx): void {
   if (cloud === undefined || cloudNames.includes(cloud)) return;
-  const hint = "Use a provider such as local, or ssh/HOST for a host of your own.";
+  const hint = `Use a provider such as local, or ssh/${cloud} for a host of that name.`;
   refuse(context, [], `names an unknown provider "${cloud}". ${didYouMean(cloud, [...cloudNames, "k8s"], hint)}`);
 }
 
@@ -29,7 +29,11 @@ const accelerators = z
     const options = written.flatMap((text) => {
       const accelerator = parseAccelerator(text);
       if (!accelerator)
-        refuse(context, [], `must look like A100, A100:4, L4:0.5 or 80GB+, with a count above 0, not "${text}".`);
+        refuse(
+          context,
+          [],
+          `must name a model or a size, like A100, A100:4, L4:0.5 or 80GB+, with a count above 0, not "${text}".`,
+        );
       return accelerator ?? [];
     });
     return { options, ordered: Array.isArray(value) };

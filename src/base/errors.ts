@@ -2,11 +2,16 @@ import { statfsSync } from "node:fs";
 
 /** What the caller can do about an error. The API and the SDK carry the same codes. */
 export type ErrorCode =
-  "invalid" | "not_found" | "no_job" | "conflict" | "no_capacity" | "unreachable" | "disk_full" | "internal";
+  "invalid" | "not_found" | "no_job" | "conflict" | "denied" | "no_capacity" | "unreachable" | "disk_full" | "internal";
 
 /** An expected failure. Its message names the cause and the fix, and is shown without a stack. */
 export class SkyliftError extends Error {
   override readonly name = "SkyliftError";
+
+  /** Parts of Skylift are bundled apart, each with its own copy of this class. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return value instanceof Error && value.name === "SkyliftError";
+  }
 
   constructor(
     readonly code: ErrorCode,

@@ -38,6 +38,10 @@ export function readTextFile(path: string): string {
 
 /** Text in a known place that is not in any encoding that can be recognised. */
 export class EncodingError extends SkyliftError {
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return value instanceof SkyliftError && "reason" in value;
+  }
+
   constructor(
     file: string,
     readonly line: number,

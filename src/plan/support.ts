@@ -1,8 +1,8 @@
+import { isUrl } from "../base/url.js";
 import { isFramework } from "../frameworks/index.js";
 import type { Task } from "../task/parse.js";
 import { formatPath, type Path, type Problems } from "../task/problems.js";
 import type { Resources } from "../task/resources.js";
-import { isUrl } from "../task/schema/mounts.js";
 
 /** A provider lists those that it honours. Running without one would be running something else, so it is refused. */
 const essentialResources = {

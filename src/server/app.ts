@@ -13,6 +13,7 @@ const maxBodyBytes = 8 * 1024 * 1024;
 
 const httpStatus: Record<ErrorCode, ContentfulStatusCode> = {
   invalid: 400,
+  denied: 403,
   not_found: 404,
   no_job: 404,
   conflict: 409,

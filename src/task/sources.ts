@@ -1,6 +1,6 @@
+import { isUrl } from "../base/url.js";
 import type { Task } from "./parse.js";
 import type { Path } from "./problems.js";
-import { isUrl } from "./schema/mounts.js";
 
 export const nodeWorkdir = "~/sky_workdir";
 

@@ -1,11 +1,8 @@
 import * as z from "zod";
+import { isUrl } from "../../base/url.js";
 import { anyMap, count, labels, oneOf, refuse, size } from "./fields.js";
 
 const bucketSchemes = ["s3", "gs", "r2", "cos", "oci", "nebius", "cw", "vastdata", "hf", "http", "https"];
-
-export function isUrl(source: string): boolean {
-  return /^[a-z][a-z\d+.-]*:\/\//i.test(source);
-}
 
 const sourcePath = z
   .string()

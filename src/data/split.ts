@@ -1,0 +1,45 @@
+import { NumberList } from "./spool.js";
+
+export const splitNames = ["train", "val", "test"] as const;
+
+/** Numbers from 0 up to 1 that depend on `seed` alone: a Weyl sequence through MurmurHash3's finaliser. */
+export function seededRandom(seed: number): () => number {
+  const mix = (value: number): number => {
+    let bits = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
+    bits = Math.imul(bits ^ (bits >>> 13), 0xc2b2ae35);
+    return (bits ^ (bits >>> 16)) >>> 0;
+  };
+  let state = mix(seed ^ mix(Math.floor(seed / 2 ** 32)));
+  return () => {
+    state = (state + 0x9e3779b9) | 0;
+    return mix(state) / 2 ** 32;
+  };
+}
+
+export function shuffle(items: Float64Array, random: () => number): void {
+  for (let last = items.length - 1; last > 0; last--) {
+    const other = Math.floor(random() * (last + 1));
+    const held = items[last] as number;
+    items[last] = items[other] as number;
+    items[other] = held;
+  }
+}
+
+/**
+ * Deals each group's items at random into parts of the given shares. Each item goes to the part that
+ * is furthest behind, so every group, however small, is divided as evenly as the whole.
+ */
+export function deal(groups: Iterable<Float64Array>, shares: readonly number[], random: () => number): Float64Array[] {
+  const total = shares.reduce((sum, share) => sum + share, 0);
+  const parts = shares.map((share) => ({ share, items: new NumberList() }));
+  let dealt = 0;
+  for (const group of groups) {
+    shuffle(group, random);
+    for (const item of group) {
+      dealt++;
+      const lag = ({ share, items }: (typeof parts)[number]): number => dealt * share - items.length * total;
+      parts.reduce((a, b) => (lag(b) > lag(a) ? b : a)).items.push(item);
+    }
+  }
+  return parts.map(({ items }) => items.values);
+}

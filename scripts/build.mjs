@@ -28,11 +28,16 @@ const common = {
 };
 
 /** What few commands need is a bundle of its own, which the others never read. */
-const lazyParts = { "../task/validate.js": "validate.cjs", tar: "tar.cjs" };
+const lazyParts = {
+  "../task/validate.js": "validate.cjs",
+  "../data/index.js": "data.cjs",
+  "../storage/buckets.js": "storage.cjs",
+  tar: "tar.cjs",
+};
 const splitLazyParts = {
   name: "split-lazy-parts",
   setup(bundler) {
-    bundler.onResolve({ filter: /validate\.js$|^tar$/ }, ({ path, kind }) =>
+    bundler.onResolve({ filter: /./ }, ({ path, kind }) =>
       kind === "dynamic-import" && path in lazyParts ? { path: `./${lazyParts[path]}`, external: true } : undefined,
     );
   },
@@ -72,6 +77,8 @@ await Promise.all([
   precompiled("src/server/main.ts", "server", require("../src/sdk/server-flags.json")),
   bundle("src/agent/main.ts", "agent.cjs"),
   bundle("src/task/validate.ts", "validate.cjs"),
+  bundle("src/data/index.ts", "data.cjs", { external: ["sharp", "h5wasm"], supported: {} }),
+  bundle("src/storage/buckets.ts", "storage.cjs"),
   bundle("tar", "tar.cjs"),
   bundle("src/task/json-schema.ts", "json-schema.cjs"),
   bundle("src/sdk/index.ts", "index.js", {

@@ -2,7 +2,7 @@ import { existsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { type AutostopOptions, Skylift, SkyliftError } from "../sdk/index.js";
-import { ask } from "./terminal.js";
+import { ask, say } from "./terminal.js";
 
 export function wholeNumber(text: string): number {
   if (!/^\d{1,15}$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
@@ -38,7 +38,9 @@ export interface CommonFlags {
 }
 
 export function client({ config }: CommonFlags): Skylift {
-  return new Skylift({ config });
+  const sky = new Skylift({ config });
+  sky.storage.onInstall = () => say("Installing rclone, once.");
+  return sky;
 }
 
 /** A SkyPilot flag that is accepted so that scripts keep working, but is not worth a line of help. */
@@ -89,8 +91,8 @@ export function autostopOf({ idleMinutesToAutostop, idleMinutes, down, waitFor }
   return { idleMinutes: idleMinutesToAutostop ?? idleMinutes, down, waitFor };
 }
 
-export async function confirm(question: string, { yes }: CommonFlags): Promise<void> {
-  const answer = yes || (await ask(question, true));
+export async function confirm(question: string, { yes }: CommonFlags, byDefault = true): Promise<void> {
+  const answer = yes || (await ask(question, byDefault));
   if (!answer)
     throw new SkyliftError(
       "conflict",

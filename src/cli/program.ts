@@ -5,6 +5,7 @@ import { autostop } from "./commands/autostop.js";
 import { cancel } from "./commands/cancel.js";
 import { check } from "./commands/check.js";
 import { completion } from "./commands/completion.js";
+import { data } from "./commands/data.js";
 import { down } from "./commands/down.js";
 import { download } from "./commands/download.js";
 import { exec } from "./commands/exec.js";
@@ -18,16 +19,18 @@ import { ssh } from "./commands/ssh.js";
 import { start } from "./commands/start.js";
 import { status } from "./commands/status.js";
 import { stop } from "./commands/stop.js";
+import { storage } from "./commands/storage.js";
 import { validate } from "./commands/validate.js";
 
 const groups = {
   "Jobs:": { launch, exec, queue, logs, cancel, download, validate },
   "Clusters:": { status, shell, autostop, stop, start, down },
+  "Data:": { storage, data },
   "Set-up:": { check, gpus, ssh, server, completion },
 };
 
 /** SkyPilot's, which would otherwise look like typing mistakes. */
-const missingCommands = ["jobs", "serve", "storage", "volumes", "cost-report"];
+const missingCommands = ["jobs", "serve", "volumes", "cost-report"];
 
 /** Given the name of a command, defines only that one, which is quicker. */
 export function createProgram(only?: string): Command {

@@ -44,7 +44,7 @@ export function printJson(value: unknown): void {
 }
 
 /** Names and messages may hold what a terminal would take for commands. */
-function printable(text: string): string {
+export function printable(text: string): string {
   return text.replace(/[^\P{Cc}\n\t]/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, "0")}`);
 }
 

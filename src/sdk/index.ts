@@ -1,9 +1,13 @@
 // The public API. What is exported here is kept working in every later release.
 export { type ErrorCode, SkyliftError } from "../base/errors.js";
+export type { Dataset } from "../data/manifest.js";
+export type { PackOptions, SourceOptions } from "../data/options.js";
 export type { ClusterInfo, JobInfo, Plan, ProviderCheck, ServerInfo } from "../protocol/api.js";
 export type { ClusterStatus, JobStatus } from "../protocol/status.js";
+export type { StoreEntry } from "../storage/buckets.js";
 export type { TaskOverrides } from "../task/overrides.js";
 export type { Validation } from "../task/validate.js";
+export type { Data } from "./data.js";
 export type { EventOptions, Job, JobEvent } from "./job.js";
 export type { Server } from "./server.js";
 export {
@@ -13,4 +17,5 @@ export {
   type SkyliftOptions,
   type SubmitOptions,
 } from "./skylift.js";
+export type { Storage, TransferOptions } from "./storage.js";
 export type { TaskFields, TaskInput, TaskOptions } from "./task-request.js";

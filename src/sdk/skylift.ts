@@ -11,8 +11,10 @@ import type {
   Submission,
 } from "../protocol/api.js";
 import type { Validation } from "../task/validate.js";
+import { Data } from "./data.js";
 import { Job } from "./job.js";
 import { Server } from "./server.js";
+import { Storage } from "./storage.js";
 import { overridesOf, type TaskInput, type TaskOptions, taskRequest } from "./task-request.js";
 import { clusterPath, Transport } from "./transport.js";
 
@@ -48,6 +50,8 @@ export interface LaunchOptions extends SubmitOptions {
 /** A client of one installation. Refusals are thrown as SkyliftError. */
 export class Skylift {
   readonly server: Server;
+  readonly storage: Storage;
+  readonly data: Data;
   private readonly transport: Transport;
   private readonly options: SkyliftOptions;
 
@@ -55,6 +59,8 @@ export class Skylift {
     this.options = options;
     this.transport = new Transport(resolveHome(options.home));
     this.server = new Server(this.transport);
+    this.storage = new Storage(this.transport.home, () => this.caller.cwd);
+    this.data = new Data(this.storage, () => this.caller.cwd);
   }
 
   /** Makes or reuses a cluster and submits the task to it. Resolves once the job is recorded. */

@@ -4,8 +4,8 @@ import { readFileSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { agentPid, Lab, rssMb } from "../test/support/lab.js";
+import { torchEnvironment } from "../test/support/python.js";
 import { SshRig } from "../test/support/ssh-rig.js";
-import { torchEnvironment } from "../test/support/torch.js";
 import { formatRow, header, type Row, race, time } from "./measure.js";
 
 const cli = [process.execPath, resolve("dist/cli.cjs")];

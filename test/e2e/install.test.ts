@@ -74,14 +74,16 @@ test(
     await expectLaunch(join(project, "node_modules/.bin/skylift"));
 
     // The SDK, with its types.
-    const program = `import { type JobStatus, Skylift } from "skylift";
+    const program = `import { type JobStatus, Skylift, SkyliftError } from "skylift";
     const job = await new Skylift().launch({ run: "echo from the sdk" }, { autostop: { down: true } });
     for await (const line of job.logs()) console.log(line);
     const status: JobStatus = (await job.wait()).status;
     // @ts-expect-error
     const wrong: number = (await job.info()).status;
-    console.log(status);`;
-    lab.write({ [join(project, "main.ts")]: program });
+    console.log(status, (await new Skylift().validate("missing.yaml")).ok);
+    const { samples } = await new Skylift().data.pack("rows.csv", { out: "packed", format: "hdf5" });
+    await new Skylift().data.inspect("missing").catch((error) => console.log(samples, error instanceof SkyliftError));`;
+    lab.write({ [join(project, "main.ts")]: program, [join(project, "rows.csv")]: "a\n1\n2" });
     await run(project, [
       resolve("node_modules/.bin/tsc"),
       "--strict",
@@ -95,7 +97,7 @@ test(
       "node",
       "main.ts",
     ]);
-    expect(await run(project, [process.execPath, "main.js"], lab.env)).toBe("from the sdk\nSUCCEEDED\n");
+    expect(await run(project, [process.execPath, "main.js"], lab.env)).toBe("from the sdk\nSUCCEEDED false\n2 true\n");
   },
 );
 

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { parse } from "yaml";
 import type { Lab } from "../support/lab.js";
+import { torchEnvironment } from "../support/python.js";
 import { SshRig } from "../support/ssh-rig.js";
-import { torchEnvironment } from "../support/torch.js";
 import { useLab } from "../support/use-lab.js";
 
 let rig: SshRig;

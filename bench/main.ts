@@ -40,8 +40,9 @@ async function* launch({ lab, rig, inHub }: Bench): AsyncGenerator<Row> {
 }
 
 async function* sync({ lab, rig, inHub }: Bench): AsyncGenerator<Row> {
-  for (let file = 0; file < 20_000; file++)
+  for (let file = 0; file < 20_000; file++) {
     lab.write({ [`tree/${file % 200}/${file}.txt`]: randomBytes(1024).toString("hex") });
+  }
   // Files written in the last two seconds are compared by content whatever their times say.
   await sleep(2000);
   const rsync = (target: string): number =>

@@ -80,8 +80,9 @@ export class Job {
 
   get phase(): JobReport["phase"] {
     if (this.journal.stop) return this.stopped ? "done" : this.stage;
-    if (this.stage === "run")
+    if (this.stage === "run") {
       return this.ranks.every((rank) => this.runners.get(streamName(rank))?.ending) ? "done" : "run";
+    }
     const setup = this.runners.get("setup");
     return setup && setup.ending?.code !== 0 ? "setup" : "ready";
   }
@@ -198,9 +199,11 @@ export class Job {
     };
     const { setup, run } = assignment;
     if (!released) start("setup", "setup", () => ({ ...visibleGpus(this.capacity()), ...setup?.env }));
-    else if (run)
-      for (const rank of this.ranks)
+    else if (run) {
+      for (const rank of this.ranks) {
         start(streamName(rank), "run", () => ({ ...rankEnv(run, allotment, rank, released.port), ...run.env }));
+      }
+    }
   }
 
   /** Ends the stage that is under way, with all its descendants. What a finished `setup` started belongs to the cluster. */

@@ -49,9 +49,11 @@ export class Runner {
   start(wrapper: string, mark: number, command: () => string[], env: Record<string, string>): void {
     try {
       // Their blocks are taken now, so that the wrapper can fill them in on a full disk.
-      for (const name of ["pid", "exit"])
-        if (!statSync(`${this.base}.${name}`, { throwIfNoEntry: false })?.size)
+      for (const name of ["pid", "exit"]) {
+        if (!statSync(`${this.base}.${name}`, { throwIfNoEntry: false })?.size) {
           writeFileSync(`${this.base}.${name}`, " ".repeat(16));
+        }
+      }
       const args = ["--norc", wrapper, this.base, String(mark), ...command()];
       const child = spawn(program("bash"), args, { env, cwd: "/", detached: true, stdio: "ignore" });
       this.childAlive = true;
@@ -118,8 +120,9 @@ export class Runner {
   }
 
   private problem(code: number | undefined): string | undefined {
-    if (code === undefined)
+    if (code === undefined) {
       return this.failure ?? "its runner died, as when the machine restarts or the process is killed from outside";
+    }
     if (existsSync(`${this.base}.cut`)) return "the node's disk was full, so the end of its output is lost";
     return code !== 0 && statfsSync(dirname(this.base)).bavail === 0 ? "the node's disk is full" : undefined;
   }

@@ -51,8 +51,9 @@ function hasNoRoom(place: string): boolean {
 /** Gives any failure a code. `place` says whose disk a failed write was meant for. */
 export function explain(error: unknown, place: string): SkyliftError {
   if (error instanceof SkyliftError) return error;
-  if (!isDiskFull(error) && !(isSqliteIoError(error) && hasNoRoom(place)))
+  if (!isDiskFull(error) && !(isSqliteIoError(error) && hasNoRoom(place))) {
     return new SkyliftError("internal", messageOf(error));
+  }
   return new SkyliftError("disk_full", `The disk that holds ${place} is full. Free some space there.`);
 }
 

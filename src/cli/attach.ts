@@ -36,7 +36,8 @@ export async function attach(job: Job, { detachRun, async, outputsDir }: AttachF
   process.exitCode = exitCodeOf(info.status);
   if (info.has_outputs && outputsDir !== undefined) say(`Outputs are in ${await job.download(outputsDir)}`);
   else if (info.has_outputs) say(`Get its outputs with \`skylift download ${job.cluster} ${job.id}\`.`);
-  else if (outputsDir !== undefined && info.status === "SUCCEEDED")
+  else if (outputsDir !== undefined && info.status === "SUCCEEDED") {
     say("The job left nothing in $SKYLIFT_OUT.", "yellow");
+  }
   return info;
 }

@@ -93,11 +93,12 @@ export function autostopOf({ idleMinutesToAutostop, idleMinutes, down, waitFor }
 
 export async function confirm(question: string, { yes }: CommonFlags, byDefault = true): Promise<void> {
   const answer = yes || (await ask(question, byDefault));
-  if (!answer)
+  if (!answer) {
     throw new SkyliftError(
       "conflict",
       answer === undefined ? "There was no answer, so nothing was done. Pass -y to go ahead." : "Nothing was done.",
     );
+  }
 }
 
 export function usageError(command: Command, message: string): never {

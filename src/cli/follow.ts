@@ -59,19 +59,21 @@ export async function follow(job: Job, { raw = false, skipNote, ...options }: Fo
         begun.add(stream);
         output.add(event);
       } else if (event.type === "notice") tell(event.text, "yellow");
-      else if (event.type === "progress")
+      else if (event.type === "progress") {
         showProgress(last?.status === "INIT" ? "Copying files" : "Fetching outputs", event.doneBytes, event.totalBytes);
-      else {
+      } else {
         last = event.job;
         clearTimeout(pendingTimer);
-        if (last.status === "PENDING")
+        if (last.status === "PENDING") {
           pendingTimer = setTimeout(
             tell,
             sayPendingAfterMs,
             `Job ${job.id} is waiting for its turn; see \`skylift queue ${job.cluster}\`.`,
           );
-        if (isFinal(last.status))
+        }
+        if (isFinal(last.status)) {
           tell(describeEnd(last, event.lastLines), last.status === "SUCCEEDED" ? "green" : "red");
+        }
       }
     }
   } finally {
@@ -83,10 +85,11 @@ export async function follow(job: Job, { raw = false, skipNote, ...options }: Fo
 }
 
 function describeEnd({ id, cluster, status, reason, started_at, ended_at }: JobInfo, lastLines: string[] = []): string {
-  if (id < 0)
+  if (id < 0) {
     return status === "SUCCEEDED"
       ? `Cluster ${cluster} is ready. The task has nothing to run.`
       : `The launch ended ${status}${reason ? `: ${reason}` : ""}.`;
+  }
   const took =
     started_at && ended_at
       ? ` after ${formatDuration(Math.max(0, Date.parse(ended_at) - Date.parse(started_at)))}`

@@ -5,8 +5,9 @@ import { JobOutput } from "./job-output.js";
 function show(writes: [rank: number, text: string][], ranks = 2): string {
   let shown = "";
   const output = new JobOutput((bytes) => (shown += Buffer.from(bytes).toString("latin1")), true);
-  for (const [rank, text] of writes)
+  for (const [rank, text] of writes) {
     output.add({ type: "output", stage: "run", node: rank, rank, ranks, bytes: Buffer.from(text, "latin1") });
+  }
   output.finish();
   return shown;
 }
@@ -39,8 +40,9 @@ test("a line with no end is passed on in bounded parts, under one prefix", () =>
     (bytes) => ([written, largest] = [written + bytes.length, Math.max(largest, bytes.length)]),
     true,
   );
-  for (let part = 0; part < 100; part++)
+  for (let part = 0; part < 100; part++) {
     output.add({ type: "output", stage: "run", node: 0, rank: 0, ranks: 2, bytes: Buffer.alloc(50_000, "x") });
+  }
   output.finish();
   expect(written).toBe("[rank 0] \n".length + 5_000_000);
   expect(largest).toBeLessThan(200_000);

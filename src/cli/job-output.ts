@@ -37,8 +37,9 @@ export class JobOutput {
     this.splitters.set(label, splitter);
     this.writeLines(label, splitter.push(bytes));
     clearTimeout(this.timer);
-    if ([...this.splitters.values()].some((each) => !each.isEmpty))
+    if ([...this.splitters.values()].some((each) => !each.isEmpty)) {
       this.timer = setTimeout(() => this.flush(), unfinishedLineMs);
+    }
   }
 
   /** Whether the cursor is in the middle of a line. */

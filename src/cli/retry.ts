@@ -11,8 +11,9 @@ export async function untilUp<T>(attempt: () => Promise<T>, { retryUntilUp }: { 
     try {
       return await attempt();
     } catch (error) {
-      if (!retryUntilUp || !(error instanceof SkyliftError) || !["no_capacity", "unreachable"].includes(error.code))
+      if (!retryUntilUp || !(error instanceof SkyliftError) || !["no_capacity", "unreachable"].includes(error.code)) {
         throw error;
+      }
       if (error.message !== said) say(error.message);
       said = error.message;
       const waitMs = Math.min(maxWaitMs, 10 * backoffMs(tries, maxWaitMs));

@@ -52,8 +52,9 @@ export function withTaskFlags(command: Command): Command {
     .addOption(new Option("--git-url <URL>", "use this repository as the workdir").conflicts("workdir"))
     .addOption(new Option("--git-ref <REF>", "its branch, tag or commit").conflicts("workdir"))
     .option("--num-nodes <COUNT>", "how many nodes run the task", wholeNumber);
-  for (const [flags, description] of resourceFlags)
+  for (const [flags, description] of resourceFlags) {
     command.addOption(new Option(flags, description).hideHelp(description === undefined));
+  }
   command
     .option("--ports <PORTS>", "ports to open; may be repeated", collect)
     .option("--use-spot", "use spot machines")
@@ -67,8 +68,9 @@ function variables(command: Command, flag: string, settings: string[] = []): Rec
     settings.map((setting) => {
       const [, name = "", value = process.env[name]] = /^([^=]*)(?:=(.*))?$/s.exec(setting) ?? [];
       // What stands here may be a secret with its name forgotten, so it is not repeated.
-      if (!/^[a-zA-Z_]\w*$/.test(name))
+      if (!/^[a-zA-Z_]\w*$/.test(name)) {
         usageError(command, `${flag} takes NAME=VALUE or NAME, where NAME holds letters, digits and "_"`);
+      }
       return [
         name,
         value ??
@@ -89,8 +91,9 @@ export function taskOptions(command: Command): TaskOptions {
   ]) {
     const value = flags[key];
     const field = key === "gpus" ? "accelerators" : key.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
-    if (value !== undefined)
+    if (value !== undefined) {
       resources[field] = /^none$/i.test(String(value)) ? null : key === "priority" ? Number(value) : value;
+    }
   }
   const { name, numNodes, workdir, gitUrl, gitRef, envFile, secretFile } = flags;
   const overrides = {
@@ -109,8 +112,9 @@ export function taskInput(words: string[], command: Command): TaskInput {
   const [first = ""] = words;
   if (words.length === 0) return {};
   const namedLikeYaml = /\.ya?ml$/i.test(first) && (!/\s/.test(first) || exists(first));
-  if (namedLikeYaml && words.length > 1)
+  if (namedLikeYaml && words.length > 1) {
     usageError(command, `${first} is a task file, so "${words[1]}" is one word too many`);
+  }
   return namedLikeYaml || (words.length === 1 && isDataFile(first)) ? first : { run: commandLine(words) };
 }
 
@@ -119,11 +123,12 @@ export function commandLine(words: string[]): string {
   const { argv } = process;
   const after = argv.slice(argv.indexOf(words[0] ?? "", 3), argv.includes("--") ? argv.indexOf("--") : undefined);
   const taken = words.length > 1 ? after.find((word) => word.startsWith("-") && !words.includes(word)) : undefined;
-  if (taken)
+  if (taken) {
     sayMessage(
       `${taken.split("=")[0]} was taken as Skylift's flag. If it is the command's, put the whole command in quotes.`,
       "warning",
     );
+  }
   if (words.slice(1).some((word) => /^[^'"].*[\s(]/s.test(word))) {
     sayMessage(
       "The command's words are joined with spaces, so their quotes are lost. Put the whole command in quotes.",

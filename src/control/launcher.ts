@@ -72,11 +72,12 @@ export class Launcher {
     }
     const { resources } = this.fit(order, cluster);
     this.checkSupport(order, resources, cluster.provider.name);
-    if (resources.autostop)
+    if (resources.autostop) {
       order.problems.warn(
         order.task.locate(["resources", "autostop"]),
         "exec skips resources.autostop; launch applies it.",
       );
+    }
     return this.enqueue(caller, order, cluster);
   }
 
@@ -130,18 +131,24 @@ export class Launcher {
     let name = request.cluster;
     if (this.fleet.find(caller.workspace, name)) return undefined;
     const user = caller.owner.toLowerCase().replace(/[^a-z\d]/g, "") || "user";
-    while (name === undefined || this.fleet.find(caller.workspace, name))
+    while (name === undefined || this.fleet.find(caller.workspace, name)) {
       name = `sky-${randomId().slice(0, 4)}-${user}`;
+    }
     const id = `${name}-${randomId()}`;
     const record: ClusterRecord = {
       ...caller,
-      ...{ id, name, infra, resources, provider: nodes[0]?.offer.provider ?? "", goal: "up", status: "INIT", wasUp: 0 },
-      ...{
-        autostop: autostopOf(request, resources) ?? null,
-        idleSince: clock.now(),
-        createdAt: clock.now(),
-        endedAt: null,
-      },
+      id,
+      name,
+      infra,
+      resources,
+      provider: nodes[0]?.offer.provider ?? "",
+      goal: "up",
+      status: "INIT",
+      wasUp: 0,
+      autostop: autostopOf(request, resources) ?? null,
+      idleSince: clock.now(),
+      createdAt: clock.now(),
+      endedAt: null,
     };
     const nodeRecords = nodes.map((node, rank) => ({
       ...caller,
@@ -225,15 +232,13 @@ export class Launcher {
       status: "INIT",
       spec: { ...spec, demand, gpuName },
       sealedSecrets: hasSecrets ? vault.seal(secrets) : null,
-      ...{
-        allotments: null,
-        notices: [],
-        outcome: null,
-        submittedAt: clock.now(),
-        startedAt: null,
-        cancelledAt: null,
-        endedAt: null,
-      },
+      allotments: null,
+      notices: [],
+      outcome: null,
+      submittedAt: clock.now(),
+      startedAt: null,
+      cancelledAt: null,
+      endedAt: null,
     };
   }
 }

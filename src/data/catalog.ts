@@ -43,8 +43,9 @@ export async function catalogue(
   }
   const sorted = [...labels].sort((a, b) => labelOrder.compare(a, b) || (a < b ? -1 : 1));
   const twin = sorted.findIndex((label, at) => label.toLowerCase() === sorted[at + 1]?.toLowerCase());
-  if (twin >= 0)
+  if (twin >= 0) {
     warn(`The labels "${sorted[twin]}" and "${sorted[twin + 1]}" differ only in letter case, and are kept apart.`);
+  }
   return { labels: sorted, columns: types.finish(warn) };
 }
 

@@ -50,10 +50,11 @@ export class ColumnTypes {
   finish(warn: (text: string) => void): Column[] {
     return this.tallies.map(({ numbers, texts, text, fractional, grouped, surelyDecimal }, at) => {
       const name = this.names[at] ?? "";
-      if (text && numbers >= texts)
+      if (text && numbers >= texts) {
         warn(
           `The column "${name}" is kept as text, because ${text.place} has ${JSON.stringify(text.cell.slice(0, 40))} in it.`,
         );
+      }
       if (!text && grouped && !surelyDecimal) {
         warn(
           `In the column "${name}", ${grouped} was read as ${readNumber(grouped, true)}. If it means thousands, save the file without separators.`,

@@ -25,11 +25,12 @@ export class Destination {
         : [];
       const names = readdirSync(folder);
       const foreign = names.find((name) => !ours.includes(name) && !name.startsWith("."));
-      if (foreign)
+      if (foreign) {
         throw new SkyliftError(
           "conflict",
           `${folder} holds other files, such as ${foreign}. Name an empty or new folder.`,
         );
+      }
       // Those of packs that were killed go too.
       this.replaced = [...ours, ...names.filter((name) => name.startsWith(draftPrefix))];
       this.draft = mkdtempSync(join(folder, draftPrefix));
@@ -56,8 +57,9 @@ export class Destination {
     writeFileSync(join(this.draft, manifestName), `${JSON.stringify(dataset, null, 2)}\n`);
     for (const name of this.replaced) rmSync(join(this.folder, name), { recursive: true, force: true });
     const shards = dataset.splits.flatMap((split) => split.shards.map(({ name }) => name));
-    for (const name of [...shards, ...(this.rejects > 0 ? [reportName] : []), manifestName])
+    for (const name of [...shards, ...(this.rejects > 0 ? [reportName] : []), manifestName]) {
       renameSync(join(this.draft, name), join(this.folder, name));
+    }
   }
 
   discardDraft(): void {

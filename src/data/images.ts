@@ -83,8 +83,9 @@ export async function loadFile(path: string, { resize, crop }: Transform, hasBox
     const scaled: Size =
       typeof resize === "object" ? resize : [Math.round(original.width * scale), Math.round(original.height * scale)];
     const [width, height] = crop ?? scaled;
-    if (width > scaled[0] || height > scaled[1])
+    if (width > scaled[0] || height > scaled[1]) {
       throw new RangeError(`at ${scaled.join("x")} it is smaller than the crop; add --resize`);
+    }
     const [left, top] = [Math.floor((scaled[0] - width) / 2), Math.floor((scaled[1] - height) / 2)];
     const moveBox = (corners: Corners): Corners | undefined => {
       const x = (value: number): number => Math.min(width, Math.max(0, (value * scaled[0]) / original.width - left));

@@ -42,11 +42,12 @@ export function inspectInBucket(buckets: Buckets, url: string, signal?: AbortSig
   return inScratch(async (folder) => {
     await buckets.copy(childUrl(url, manifestName), folder, { signal });
     const dataset = readManifest(folder);
-    if (!dataset)
+    if (!dataset) {
       throw new SkyliftError(
         "invalid",
         `${url} is not a data set that Skylift packed. Download it, and inspect the folder.`,
       );
+    }
     const sizes = new Map<string, number | null>();
     for await (const { path, size } of buckets.list(url, { recursive: true, signal })) sizes.set(path, size);
     return checkShards(dataset, url, (file) => sizes.get(file));

@@ -57,8 +57,9 @@ export function readManifest(folder: string): Dataset | undefined {
     return undefined;
   }
   if (json?.source_kind === undefined) return undefined;
-  if (Number(json.version) > manifestVersion)
+  if (Number(json.version) > manifestVersion) {
     throw new SkyliftError("conflict", `A newer Skylift packed ${folder}. Upgrade Skylift.`);
+  }
   const { data } = manifestSchema.safeParse(json);
   if (!data) throw new SkyliftError("invalid", `${file} is damaged. Delete the folder, and pack it again.`);
   return data;

@@ -54,10 +54,11 @@ export function checkPackOptions({ split = [1], seed = 0, shardBytes = 1, resize
 }
 
 export function localPath(cwd: string, path: string): string {
-  if (isUrl(path))
+  if (isUrl(path)) {
     throw new SkyliftError(
       "invalid",
       `A source must be on this machine. Fetch ${path} with \`skylift storage cp\` first.`,
     );
+  }
   return resolve(cwd, expandTilde(path));
 }

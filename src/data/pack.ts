@@ -23,8 +23,9 @@ const readAhead = 2 * Math.min(8, availableParallelism());
 /** Packs a source into shards, and gives what it wrote to the manifest. */
 export async function pack(cwd: string, sourcePath: string, options: PackOptions): Promise<Dataset> {
   checkPackOptions(options);
-  if (!Object.hasOwn(formats, options.format))
+  if (!Object.hasOwn(formats, options.format)) {
     throw new SkyliftError("invalid", `The format must be one of ${Object.keys(formats).join(", ")}.`);
+  }
   const [path, out] = [localPath(cwd, sourcePath), localPath(cwd, options.out)];
   if (isFolder(path) && `${out}/`.startsWith(`${path}/`)) {
     throw new SkyliftError(
@@ -43,11 +44,12 @@ export async function pack(cwd: string, sourcePath: string, options: PackOptions
     try {
       const dataset = await build(source, spool, destination, options);
       const { firstReject: first } = destination;
-      if (dataset.samples === 0)
+      if (dataset.samples === 0) {
         throw new SkyliftError(
           "invalid",
           `${path} has nothing to pack.${first ? ` For one, ${first.name}: ${first.reason}.` : ""}`,
         );
+      }
       destination.publish(dataset);
       return dataset;
     } finally {

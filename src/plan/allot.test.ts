@@ -10,8 +10,9 @@ const node = (cpus: number, gpus: number): Capacity => ({
 
 test("fractions fill one GPU exactly before they touch the next", () => {
   const taken: Capacity[] = [];
-  for (let job = 0; job < 11; job++)
+  for (let job = 0; job < 11; job++) {
     taken.push(allot(remaining(node(4, 2), taken), { cpus: 0.1, gpus: 0.1 }) as Capacity);
+  }
   expect(taken.map(({ gpus }) => gpus[0]?.id).join("")).toBe("00000000001");
 });
 

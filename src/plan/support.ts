@@ -48,20 +48,23 @@ export function checkTaskSupport({ fields, locate }: Task, problems: Problems): 
   const warn = (path: Path): void =>
     problems.warn(locate(path), `${formatPath(path)} has no effect in this version of Skylift.`);
 
-  for (const field of essentialFields)
+  for (const field of essentialFields) {
     if (isSet(fields[field])) refuse([field], "a task with this field", "Remove it to run the rest as a plain job.");
-  if (fields.framework && !isFramework(fields.framework))
+  }
+  if (fields.framework && !isFramework(fields.framework)) {
     refuse(["framework"], fields.framework, "Use torch or jax, or start the processes in `run`.");
+  }
   if (Array.isArray(fields.secrets) && fields.secrets.length > 0) {
     refuse(["secrets"], "a task that names a secrets provider", 'Write "NAME:" for each, and pass --secret NAME.');
   }
   for (const [destination, source] of Object.entries(fields.file_mounts ?? {})) {
-    if (typeof source !== "string" || isUrl(source))
+    if (typeof source !== "string" || isUrl(source)) {
       refuse(
         ["file_mounts", destination],
         "a task that mounts a bucket",
         "Use a local path, or fetch the data in `setup`.",
       );
+    }
   }
   for (const field of optionalFields) if (isSet(fields[field])) warn([field]);
   for (const [section, value] of Object.entries(fields.config ?? {})) if (isSet(value)) warn(["config", section]);
@@ -78,8 +81,9 @@ export function checkResourceSupport(
 ): void {
   const unhonoured = (field: ResourceField): boolean => isSet(resources[field]) && !provider.honours.includes(field);
   for (const [field, fix] of Object.entries(essentialResources)) {
-    if (unhonoured(field as ResourceField))
+    if (unhonoured(field as ResourceField)) {
       problems.error(locate(["resources", field]), `resources.${field} cannot be honoured on ${provider.name}. ${fix}`);
+    }
   }
   for (const field of optionalResources.filter(unhonoured)) {
     const detail = field === "ports" ? ": the machine's own firewall decides which ports are open" : "";

@@ -81,8 +81,9 @@ export class Channel<Remote extends Methods<Remote>, Local extends Methods<Local
   private send(frame: Frame): void {
     if (this.closeReason) return;
     const body = packr.pack(frame);
-    if (body.length > maxFrameBytes)
+    if (body.length > maxFrameBytes) {
       throw new SkyliftError("invalid", "The message for the node is over the limit of 16 MiB.");
+    }
     const length = Buffer.allocUnsafe(4);
     length.writeUInt32BE(body.length);
     this.output.cork();

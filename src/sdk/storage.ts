@@ -40,11 +40,12 @@ export class Storage {
 
   /** Between a path and a bucket either way, or between two buckets. */
   async cp(from: string, to: string, options?: TransferOptions): Promise<void> {
-    if (!isUrl(from) && !isUrl(to))
+    if (!isUrl(from) && !isUrl(to)) {
       throw new SkyliftError(
         "invalid",
         `Neither ${from} nor ${to} is a bucket's URL. Write one like s3://bucket/path.`,
       );
+    }
     const whole = (place: string): string =>
       isUrl(place) ? place : resolve(this.cwd(), expandTilde(place)) + (place.endsWith("/") ? "/" : "");
     await (await this.buckets()).copy(whole(from), whole(to), options);

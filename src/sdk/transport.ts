@@ -83,7 +83,8 @@ export function readJson<T>(reply: IncomingMessage): Promise<T> {
 
 export function clusterPath(cluster: string, ...rest: (string | number)[]): string {
   // A URL cannot carry "", "." or ".." as a segment.
-  if (/^\.{0,2}$/.test(cluster))
+  if (/^\.{0,2}$/.test(cluster)) {
     throw new SkyliftError("not_found", `There is no cluster named "${cluster}". \`skylift status\` lists them.`);
+  }
   return ["/v1/clusters", encodeURIComponent(cluster), ...rest].join("/");
 }

@@ -28,11 +28,12 @@ export function createApp(services: Services, user: Owned): App {
   const { home, log } = services.fleet.context;
   const app: App = new OpenAPIHono({
     defaultHook(result) {
-      if (!result.success)
+      if (!result.success) {
         throw new SkyliftError(
           "invalid",
           result.error.issues.map(({ path, message }) => `${formatPath(path)}: ${message}`).join("\n"),
         );
+      }
     },
   });
   app.use(async (c, next) => {
@@ -60,8 +61,9 @@ export function createApp(services: Services, user: Owned): App {
   app.onError((error, c) => {
     const { code, message } =
       "status" in error && error.status === 400 ? new SkyliftError("invalid", error.message) : explain(error, home);
-    if (code === "internal" && error.name !== "AbortError")
+    if (code === "internal" && error.name !== "AbortError") {
       log.error({ err: error }, `${c.req.method} ${c.req.path} failed`);
+    }
     const more = code === "internal" ? ` (${home}/server.log has the details)` : "";
     return c.json({ error: { code, message: message + more } }, httpStatus[code]);
   });

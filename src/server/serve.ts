@@ -86,8 +86,9 @@ export async function serve(home: string, { stay }: { stay: boolean }): Promise<
   const onActivity = (): void => {
     trimMemoryWhenQuiet();
     cancelIdleExit?.();
-    if (!stay && openRequests === 0 && fleet.list().every((cluster) => cluster.isSettled))
+    if (!stay && openRequests === 0 && fleet.list().every((cluster) => cluster.isSettled)) {
       cancelIdleExit = clock.after(idleMs, stop);
+    }
   };
   fleet.changed.listen(onActivity);
   server.on("request", (_, response) => {

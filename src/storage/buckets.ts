@@ -97,8 +97,9 @@ export class Buckets {
   ): Promise<void> {
     const kind = await this.kindOf(text, options);
     if (!kind) throw nothingAt(text);
-    if (kind === "folder" && !recursive)
+    if (kind === "folder" && !recursive) {
       throw new SkyliftError("invalid", `${text} is a folder. Pass --recursive to remove all that is in it.`);
+    }
     await this.run(
       {
         action: `remove ${text}`,

@@ -42,8 +42,9 @@ export function translateFailure(action: string, complaints: string[], advice: s
   // A signed URL is a credential.
   const said = complaints.map((text) => text.replace(/\?\S*sig=\S*/gi, "?...").replace(/\s+/g, " "));
   for (const [pattern, code, cause] of kinds) {
-    if (said.some((text) => pattern.test(text)))
+    if (said.some((text) => pattern.test(text))) {
       return new SkyliftError(code, `Cannot ${action}: ${cause}. ${fixes[code] ?? advice}`);
+    }
   }
   return new SkyliftError("invalid", `Cannot ${action}. rclone says: ${(said[0] ?? "it was stopped").slice(0, 500)}`);
 }

@@ -95,8 +95,9 @@ async function* attempt(
     yield* createInterface({ input: child.stdout });
     const result = await exit;
     signal?.throwIfAborted();
-    if (result !== 0)
+    if (result !== 0) {
       throw translateFailure(action, result instanceof Error ? [result.message] : complaints, [...advice].join(" "));
+    }
   } finally {
     child.kill();
   }

@@ -35,11 +35,9 @@ test("each store's endpoint comes from its usual files", () => {
   expect(
     settings("cos://eu-de/b", {}, { ".ibm/credentials.yaml": "access_key_id: 0123\nsecret_access_key: 'b'" }),
   ).toMatchObject({
-    ...{
-      access_key_id: "0123",
-      secret_access_key: "b",
-      endpoint: "https://s3.eu-de.cloud-object-storage.appdomain.cloud",
-    },
+    access_key_id: "0123",
+    secret_access_key: "b",
+    endpoint: "https://s3.eu-de.cloud-object-storage.appdomain.cloud",
   });
   expect(() => settings("r2://b", {})).toThrow(/no credentials for R2.*r2.credentials/);
 });

@@ -59,8 +59,9 @@ function r2(_: StoreUrl, __: Env, home: string): Remote {
   } = iniSection(keysFile, "r2");
   const account = existsSync(accountFile) ? /^\s*([\da-z]+)\s*$/i.exec(readTextFile(accountFile))?.[1] : undefined;
   const endpoint = endpoint_url ?? (account && `https://${account}.r2.cloudflarestorage.com`);
-  if (!access_key_id || !secret_access_key || !endpoint)
+  if (!access_key_id || !secret_access_key || !endpoint) {
     throw new SkyliftError("denied", `There are no credentials for R2. ${advice}`);
+  }
   return {
     settings: { ...s3Base, provider: "Cloudflare", region: "auto", access_key_id, secret_access_key, endpoint },
     advice,
@@ -80,8 +81,9 @@ function ibm({ realm }: StoreUrl, _: Env, home: string): Remote {
       return value?.kind === "scalar" && value.value !== null ? (value.source ?? exportedText(value)) : undefined;
     },
   );
-  if (!access_key_id || !secret_access_key)
+  if (!access_key_id || !secret_access_key) {
     throw new SkyliftError("denied", `There are no credentials for IBM COS. ${advice}`);
+  }
   const endpoint = endpoint_url ?? `https://s3.${realm}.cloud-object-storage.appdomain.cloud`;
   return { settings: { ...s3Base, provider: "IBMCOS", access_key_id, secret_access_key, endpoint }, advice };
 }
@@ -106,9 +108,9 @@ function azure({ realm: account, bucket }: StoreUrl, env: Env): Remote {
   const keyIsOurs = isOurs(env.AZURE_STORAGE_ACCOUNT || account);
   const sas = env.AZURE_STORAGE_SAS_TOKEN?.replace(/^\?/, "");
   let access: Remote["settings"] = { account, env_auth: "true" };
-  if (isOurs(/(?:AccountName=|\/\/(?=\w+\.blob\.))(\w+)/i.exec(connection ?? "")?.[1]))
+  if (isOurs(/(?:AccountName=|\/\/(?=\w+\.blob\.))(\w+)/i.exec(connection ?? "")?.[1])) {
     access = { connection_string: connection };
-  else if (keyIsOurs && env.AZURE_STORAGE_KEY) access = { account, key: env.AZURE_STORAGE_KEY };
+  } else if (keyIsOurs && env.AZURE_STORAGE_KEY) access = { account, key: env.AZURE_STORAGE_KEY };
   else if (keyIsOurs && sas) access = { sas_url: `https://${account}.blob.core.windows.net/${bucket}?${sas}` };
   return {
     settings: { type: "azureblob", no_check_container: "true", ...access },

@@ -21,22 +21,25 @@ const forms: [StoreUrl["store"], RegExp][] = [
 export function parseStoreUrl(text: string): StoreUrl {
   // A signature is a secret, so it is not repeated.
   const shown = text.replace(/^(https?:[^?]*)\?(.*&)?sig=.*$/is, "$1?...");
-  if (shown !== text)
+  if (shown !== text) {
     throw new SkyliftError("invalid", `${shown} has a SAS token. Leave it out, and put it in AZURE_STORAGE_SAS_TOKEN.`);
+  }
   for (const [store, form] of forms) {
     const [, realm, bucket, key] = form.exec(text) ?? [];
     if (bucket === undefined || key === undefined) continue;
-    if (!/^[a-z\d][\w.-]*$/i.test(bucket))
+    if (!/^[a-z\d][\w.-]*$/i.test(bucket)) {
       throw new SkyliftError(
         "invalid",
         `${text} does not name a bucket. A bucket's name holds letters, digits, "-", "_" and ".".`,
       );
+    }
     // rclone would resolve these as a file system does, and so act on some other key.
-    if (/(^|\/)\.{0,2}\/|(^|\/)\.{1,2}$/.test(key))
+    if (/(^|\/)\.{0,2}\/|(^|\/)\.{1,2}$/.test(key)) {
       throw new SkyliftError(
         "invalid",
         `${text} has an empty, "." or ".." part, which cannot be addressed. Write the path without it.`,
       );
+    }
     return { store, realm: realm?.toLowerCase() || undefined, bucket, key, text };
   }
   throw new SkyliftError(

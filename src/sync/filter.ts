@@ -65,8 +65,9 @@ export class UploadFilter implements Filter {
     const verdict = tested ? this.rules.test(this.prefix + toText(path) + (isFolder ? "/" : "")) : undefined;
     if (verdict?.ignored) return false;
     if (this.keepsSecrets || !secretNames.test(name)) return true;
-    if (verdict?.unignored && this.ruleFile === ".skyignore" && this.namedExplicitly.test(toText(path)).unignored)
+    if (verdict?.unignored && this.ruleFile === ".skyignore" && this.namedExplicitly.test(toText(path)).unignored) {
       return true;
+    }
     if (this.heldBack.count++ < maxListed) this.heldBack.paths.push(toText(path));
     return false;
   }
@@ -82,8 +83,9 @@ export class UploadFilter implements Filter {
       const rule = rebase(line, folder.slice(0, -1));
       this.rules.add(rule);
       this.hasRules = true;
-      if (rule.startsWith("!") && secretNames.test(/([^/!]*)\/?$/.exec(rule.trim())?.[1] ?? ""))
+      if (rule.startsWith("!") && secretNames.test(/([^/!]*)\/?$/.exec(rule.trim())?.[1] ?? "")) {
         this.namedExplicitly.add(rule);
+      }
     }
   }
 }

@@ -32,8 +32,9 @@ export async function checkOut(
     Object.entries(process.env).filter(([name]) => !/^GIT_(DIR|WORK_TREE|INDEX_FILE)$/.test(name)),
   );
   env.GIT_TERMINAL_PROMPT = "0";
-  if (auth.ssh_key_path)
+  if (auth.ssh_key_path) {
     env.GIT_SSH_COMMAND = `ssh -o BatchMode=yes -o IdentitiesOnly=yes -i ${shellQuote(auth.ssh_key_path)}`;
+  }
   const login = auth.login ?? (auth.token && `x-access-token:${auth.token}`);
   if (login && /^https?:/i.test(url)) {
     // In the environment, so that it is in no command line and not in the checkout. For this host only.

@@ -99,9 +99,9 @@ export class DiskSource implements SyncSource {
       const isFolder = stats.isDirectory();
       if (path !== "" && this.filter?.admits(path, path.slice(path.lastIndexOf("/") + 1), isFolder) === false) continue;
       const mode = stats.mode & 0o777;
-      if (stats.isFile())
+      if (stats.isFile()) {
         yield [path, "file", mode, stats.size, stats.mtimeMs, stats.ctimeMs < settledBefore ? stampOf(stats) : ""];
-      else if (stats.isSymbolicLink()) yield [path, "link", 0, 0, 0, readlinkSync(file, "latin1")];
+      } else if (stats.isSymbolicLink()) yield [path, "link", 0, 0, 0, readlinkSync(file, "latin1")];
       else if (isFolder) {
         yield [path, "folder", mode, 0, 0, ""];
         const names = unlessMissing(() => readdirSync(file, "latin1")) ?? [];
@@ -114,8 +114,9 @@ export class DiskSource implements SyncSource {
 
 function unreadable(error: unknown): SkyliftError {
   const { path } = error as NodeJS.ErrnoException;
-  if (errnoOf(error) !== "EACCES")
+  if (errnoOf(error) !== "EACCES") {
     return new SkyliftError("invalid", `Cannot read the files to copy: ${messageOf(error)}`);
+  }
   return new SkyliftError(
     "invalid",
     `Cannot read ${path}: permission denied. Change its mode, or list it in .skyignore.`,

@@ -80,8 +80,9 @@ export class DiskTarget implements SyncTarget {
   /** Each path must come once, and lie in a folder of this sync, so that none leads outside or through a link. */
   private admit(path: RawPath): void {
     const inside = path === "" || (this.folders.has(parentOf(path)) && !/(^|\/)\.{0,2}$|^\/|\0/.test(path));
-    if (!inside || this.offered.has(path))
+    if (!inside || this.offered.has(path)) {
       throw new SkyliftError("invalid", `Refusing to write ${JSON.stringify(toText(path))}, which is out of place.`);
+    }
     this.offered.add(path);
   }
 
@@ -123,8 +124,9 @@ export class DiskTarget implements SyncTarget {
 
   private writePiece([path, bytes, last]: SyncPiece): void {
     const wanted = this.wanted.get(path);
-    if (!wanted)
+    if (!wanted) {
       throw new SkyliftError("invalid", `Got content for ${JSON.stringify(toText(path))}, which was not asked for.`);
+    }
     const [, , mode, , mtimeMs, stamp] = wanted.entry;
     const file = onDisk(this.root, path);
     if (bytes === null) fs.chmodSync(file, mode);

@@ -69,13 +69,21 @@ test("modes, links, empty folders, large files and odd names are kept", async ()
     "run.sh": "5",
     big: Buffer.alloc(1_500_001, "ab\0"),
   });
-  if (process.platform === "linux")
+  if (process.platform === "linux") {
     fs.writeFileSync(Buffer.concat([Buffer.from(from), Buffer.from("/caf\xe9", "latin1")]), "6");
+  }
   fs.mkdirSync(join(from, "empty"));
-  for (const [name, target] of Object.entries({ near: "run.sh", far: "/etc/hostname", dangling: "nowhere", loop: "." }))
+  for (const [name, target] of Object.entries({
+    near: "run.sh",
+    far: "/etc/hostname",
+    dangling: "nowhere",
+    loop: ".",
+  })) {
     fs.symlinkSync(target, join(from, name));
-  for (const [path, mode] of Object.entries({ "run.sh": 0o777, "locked/f": 0o400, locked: 0o500 }))
+  }
+  for (const [path, mode] of Object.entries({ "run.sh": 0o777, "locked/f": 0o400, locked: 0o500 })) {
     fs.chmodSync(join(from, path), mode);
+  }
   await sync();
   expect(snapshot(to)).toEqual(snapshot(from));
   expect((await sync()).sentBytes).toBe(0);

@@ -77,8 +77,9 @@ function complaint(issue: Issue, node: Tree | undefined, path: Path): string {
       return `must be ${wanted}, not ${describe(node, path)}.${typeHint(types, node)}`;
     }
     case "too_small":
-      if (issue.origin !== "number")
+      if (issue.origin !== "number") {
         return `needs at least ${issue.minimum} ${issue.origin === "string" ? "character" : "item"}(s).`;
+      }
       return `must be ${issue.inclusive ? "at least" : "more than"} ${issue.minimum}.`;
     case "too_big":
       return `is over the limit of ${issue.maximum}${issue.origin === "string" ? " characters" : issue.origin === "array" ? " items" : ""}.`;
@@ -125,7 +126,8 @@ const taskFields = ["num_nodes", "run", "setup", "envs", "workdir", "file_mounts
 
 function misplaced(key: string, path: Path): string | undefined {
   if (path.length === 0 && resourceFields.includes(key)) return 'It belongs under "resources".';
-  if (formatPath(path) === "resources" && taskFields.includes(key))
+  if (formatPath(path) === "resources" && taskFields.includes(key)) {
     return "It belongs at the top level; remove its indentation.";
+  }
   return undefined;
 }

@@ -121,10 +121,11 @@ function readLayer(file: string, text: string, warnings: string[]): Settings {
 
 export function readOneDocument(file: string, text: string, problems: Problems): Tree | undefined {
   const [tree, surplus] = readYaml(text, problems);
-  if (surplus)
+  if (surplus) {
     throw new SkyliftError(
       "invalid",
       formatProblem(file, { ...surplus.at, message: 'Only one document is read here. Remove the "---".' }),
     );
+  }
   return tree;
 }

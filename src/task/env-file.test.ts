@@ -16,7 +16,14 @@ test("reads dotenv's forms", () => {
     "H=a#b=c",
   ];
   expect(parseEnvFile(lines.join("\n"), "f", { OUT: "o" })).toEqual({
-    ...{ A: "1", B: "two words", C: "$A\\n", D: "x\ny", E: "a\nb", F: "", G: "1od", H: "a#b=c" },
+    A: "1",
+    B: "two words",
+    C: "$A\\n",
+    D: "x\ny",
+    E: "a\nb",
+    F: "",
+    G: "1od",
+    H: "a#b=c",
   });
 });
 

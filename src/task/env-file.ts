@@ -40,8 +40,9 @@ export function parseEnvFile(text: string, file: string, outer: NodeJS.ProcessEn
     const quoted =
       take(quote === '"' ? /"((?:\\.|[^"\\])*)"/sy : /'((?:\\.|[^'\\])*)'/sy)?.[1] ??
       fail(`The value of ${name} has no closing quote. Add it.`);
-    if (!take(/[^\S\n]*(?:#.*)?(?:\n|$)/y))
+    if (!take(/[^\S\n]*(?:#.*)?(?:\n|$)/y)) {
       fail(`Text follows the quoted value of ${name}. Move it inside the quotes.`);
+    }
     const unescaped = quoted.replace(
       quote === '"' ? /\\(.)/g : /\\(['\\])/g,
       (whole, char: string) => escapes[char] ?? whole,

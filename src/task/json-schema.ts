@@ -26,8 +26,9 @@ export function taskJsonSchema(): Json {
     },
   };
   for (const { properties } of [resources, task]) {
-    for (const [key, { description, ...field }] of Object.entries(properties))
+    for (const [key, { description, ...field }] of Object.entries(properties)) {
       properties[key] = { description, anyOf: [field, { type: "null" }] };
+    }
   }
   // Any YAML value can be exported as text.
   return { title: "Skylift task", ...task, definitions: { variable: {} } };

@@ -88,16 +88,18 @@ function parseTask(tree: Tree, overrides: TaskOverrides, problems: Problems): Ta
 function checkPipeline(headerTree: Tree | undefined, tasks: Task[], problems: Problems): void {
   const names = tasks.flatMap((task) => task.fields.name ?? []);
   const checkName = (name: string, at: Position): void => {
-    if (!names.includes(name))
+    if (!names.includes(name)) {
       problems.error(
         at,
         `No task in this file is named "${name}". ${didYouMean(name, names, "Check the tasks' names.")}`,
       );
+    }
   };
   for (const { fields, locate } of tasks) {
     const { depends_on: parents = [] } = fields;
-    for (const parent of Array.isArray(parents) ? parents : Object.keys(parents))
+    for (const parent of Array.isArray(parents) ? parents : Object.keys(parents)) {
       checkName(parent, locate(["depends_on"]));
+    }
   }
   if (!headerTree) return;
   dropEmpty(headerTree, headerSchema.shape);
@@ -106,8 +108,9 @@ function checkPipeline(headerTree: Tree | undefined, tasks: Task[], problems: Pr
   if (header?.execution !== "parallel") return;
   const seen = new Set<string | undefined>([undefined]);
   for (const { fields, locate } of tasks) {
-    if (seen.has(fields.name))
+    if (seen.has(fields.name)) {
       problems.error(locate(["name"]), "Each task of a job group needs a name of its own. Give this one a new name.");
+    }
     seen.add(fields.name);
   }
 }

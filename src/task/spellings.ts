@@ -8,9 +8,9 @@ export function modernize(task: Mapping, problems: Problems): void {
     if (!entry) return;
     from.entries.delete(oldKey);
     if (isUnset(entry.value)) return;
-    if (!isUnset(childOf(to, newKey)))
+    if (!isUnset(childOf(to, newKey))) {
       problems.error(entry.key.at, `"${oldKey}" is another spelling of "${newKey}". Keep only "${newKey}".`);
-    else to.entries.set(newKey, entry);
+    } else to.entries.set(newKey, entry);
     if (oldName) problems.warn(entry.key.at, `"${oldName}" is now called "${newKey}". Rename it.`);
   };
   const experimental = childOf(task, "experimental");

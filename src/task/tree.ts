@@ -44,8 +44,9 @@ export function emptyMap(at = fromFlags): Mapping {
 
 export function plainOf(tree: Tree): unknown {
   if (tree.kind === "list") return tree.items.map(plainOf);
-  if (tree.kind === "map")
+  if (tree.kind === "map") {
     return Object.fromEntries([...tree.entries].map(([key, { value }]) => [key, plainOf(value)]));
+  }
   return typeof tree.value === "bigint" ? Number(tree.value) : tree.value;
 }
 

@@ -109,29 +109,32 @@ class Converter {
       const id = String(node.range[0]);
       if (!this.anchors.has(id)) this.anchors.set(id, node.resolve(this.document) as ParsedNode | undefined);
       const target = this.anchors.get(id);
-      if (!target)
+      if (!target) {
         throw new Unreadable(
           at,
           `No anchor &${node.source} comes before this alias. Quote a value that starts with "*".`,
         );
+      }
       return this.convert(target, at, depth + 1);
     }
     if (isScalar(node)) return { kind: "scalar", at, ...this.scalar(node, at) };
-    if (isSeq(node))
+    if (isSeq(node)) {
       return { kind: "list", at, items: node.items.map((item) => this.convert(item as ParsedNode, at, depth + 1)) };
+    }
     const map = emptyMap(at);
     const merges: Tree[] = [];
     for (const pair of isMap(node) ? node.items : []) {
       const key = this.convert(pair.key, at, depth + 1);
       const value = this.convert(pair.value, key.at, depth + 1);
-      if (key.kind !== "scalar")
+      if (key.kind !== "scalar") {
         throw new Unreadable(key.at, 'A key must be text. Quote a value that starts with "{" or "[".');
+      }
       const name = key.source ?? pythonText(key.value);
       const earlier = map.entries.get(name);
       if (key.source === "<<") merges.push(...(value.kind === "list" ? value.items : [value]));
-      else if (earlier)
+      else if (earlier) {
         this.problems.error(key.at, `"${name}" is already set on line ${earlier.key.at.line}. Keep one of the two.`);
-      else map.entries.set(name, { key, value });
+      } else map.entries.set(name, { key, value });
     }
     for (const merged of merges) mergeInto(map, merged);
     return map;
@@ -153,7 +156,8 @@ class Converter {
 }
 
 function mergeInto(map: Mapping, merged: Tree): void {
-  if (merged.kind !== "map")
+  if (merged.kind !== "map") {
     throw new Unreadable(merged.at, '"<<" takes a map or a list of maps, such as "<<: *defaults".');
+  }
   for (const [name, entry] of merged.entries) if (!map.entries.has(name)) map.entries.set(name, entry);
 }

@@ -6,8 +6,9 @@ import { beforeAll, expect, test } from "vitest";
 import type { Validation } from "../../src/sdk/index.js";
 
 const folder = process.env.SKYLIFT_CORPUS;
-if (!folder)
+if (!folder) {
   throw new Error("Set SKYLIFT_CORPUS to a folder of task files whose SOURCES.tsv has the columns file and expect.");
+}
 const [header = [], ...rows] = readFileSync(resolve(folder, "SOURCES.tsv"), "utf8")
   .trim()
   .split("\n")

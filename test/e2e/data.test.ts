@@ -170,8 +170,9 @@ test("inspect finds a lost shard, and a pack replaces only its own files", async
     [["rows.csv", "--out", "out", "--split", "0"], /up to three shares/],
     [["nowhere", "--out", "out"], /no such file or folder/],
   ];
-  for (const [args, message] of refusals)
+  for (const [args, message] of refusals) {
     expect(await lab.run("data", "pack", ...args)).toMatchObject({ code: 1, stderr: expect.stringMatching(message) });
+  }
   expect(await lab.json("data", "inspect", "out")).toEqual(packed);
   rmSync(lab.path("out/val-00000.lmdb"), { recursive: true });
   expect((await lab.run("data", "inspect", "out")).stderr).toContain("missing or have changed size: val-00000.lmdb");

@@ -27,8 +27,9 @@ test("the workdir reaches every node, without ignored files and secrets, and say
     lab.task({ num_nodes: 2, workdir: ".", file_mounts: { "./cert.pem": "keys/named.pem" }, run: "./run.sh" }),
   );
   expect(stderr).toContain(`Held back from ${lab.project} as likely secrets: .env, keys/id_rsa, keys/named.pem.`);
-  for (const rank of "01")
+  for (const rank of "01") {
     expect(await lab.ok("logs", "c", "--raw", "--rank", rank)).toBe("./.gitignore\n./a b.txt\n./cert.pem\n./run.sh\n");
+  }
 });
 
 test("a file deleted here goes from the node, also after down, and the job's own files stay", async () => {
@@ -160,8 +161,9 @@ test("a workdir inside a repository follows the rules above it, unless they igno
     "a/.gitignore": "/sub/x",
     "a/sub/.gitignore": "!best.ckpt\n.gitignore",
   });
-  for (const file of ["m.ckpt", "best.ckpt", "data/f", "x", "deep/x", "t.tmp", "build/m.ckpt"])
+  for (const file of ["m.ckpt", "best.ckpt", "data/f", "x", "deep/x", "t.tmp", "build/m.ckpt"]) {
     lab.write({ [`a/sub/${file}`]: "" });
+  }
   expect(await lab.ok("launch", "--workdir", "a/sub", listFiles)).toBe("./best.ckpt\n./deep/x\n");
   expect(await lab.ok("launch", "--workdir", "a/sub/build", listFiles)).toBe("./m.ckpt\n");
 });

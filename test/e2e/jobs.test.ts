@@ -38,8 +38,9 @@ test("scripts get SkyPilot's variables and their twins, a home of their own, and
     NUM_GPUS_PER_NODE: "0",
     INTERNAL_JOB_ID: "1",
   };
-  for (const [name, value] of Object.entries(expected))
+  for (const [name, value] of Object.entries(expected)) {
     expect([env[`SKYPILOT_${name}`], env[`SKYLIFT_${name}`]]).toEqual([value, value]);
+  }
   expect(env).toMatchObject({
     ADDED: "yes",
     HOME: homes[1],
@@ -175,8 +176,9 @@ test.each([1, 2])("the queue of %i node(s) allots whole GPUs and fractions", asy
   lab.fakeGpus(Array(2 * nodes).fill(a100));
   await lab.ok("launch", "-c", "c", "--gpus", "A100:2", "--num-nodes", String(nodes));
   const run = `echo $CUDA_VISIBLE_DEVICES $SKYPILOT_NUM_GPUS_PER_NODE; ${awaitFile(lab.path("go"))}`;
-  for (const gpus of ["A100:0.5", "a100", "A100:0.5", "A100:2"])
+  for (const gpus of ["A100:0.5", "a100", "A100:0.5", "A100:2"]) {
     await lab.ok("exec", "c", "-d", "--gpus", gpus, "--cpus", "0.1", "--num-nodes", String(nodes), run);
+  }
   await expect.poll(() => lab.statuses("c")).toEqual(["RUNNING", "RUNNING", "RUNNING", "PENDING"]);
   lab.write({ go: "" });
   const seen = [];
@@ -254,8 +256,9 @@ test("variables and secrets arrive as the text that they are, and secrets leave 
   expect(JSON.stringify([results, await lab.jobs("c"), await lab.clusters()])).not.toContain("marker-");
   expect(lab.filesHolding("marker-")).toEqual([]);
   lab.write({ go: "" });
-  for (const job of "12")
+  for (const job of "12") {
     expect(await lab.ok("logs", "c", job)).toBe(`${odd}|fïled|flag||MARKER-TOKENMARKER-DECLARED\n`);
+  }
 });
 
 test("a task may set PATH and HOME", async () => {

@@ -47,10 +47,11 @@ test("absolute mounts work without root, keep clusters apart, and leave the mach
     await lab.ok("launch", "-c", name, lab.task({ file_mounts, setup: `echo made > '${top}/da ta/made'` }));
   }
   const run = `id -un; cat '${top}/da ta'/{f,more/f,made} /opt/new/deep/f /etc/skylift-test.conf /mnt/f; test -r /etc/passwd; python3 -c 'print(1)'`;
-  for (const name of ["a", "b"])
+  for (const name of ["a", "b"]) {
     expect(await lab.ok("exec", name, run)).toBe(
       [rig.user(1), name, "a", "made", name, name, name, "1", ""].join("\n"),
     );
+  }
   expect([top, "/opt/new", "/etc/skylift-test.conf", "/mnt/f"].filter((path) => existsSync(path))).toEqual([]);
   await lab.ok("exec", "a", "-d", "(env -i setsid sleep 1000 &); sleep 1000");
   await expect.poll(() => rig.processes(1).filter((line) => line === "sleep 1000")).toHaveLength(2);

@@ -211,8 +211,9 @@ test("after a host restarts, its job has failed and does not run again", async (
 
 test("down keeps trying while a host is unreachable, and --purge gives up on it", async () => {
   const lab = useGroup();
-  for (const name of ["patient", "hasty"])
+  for (const name of ["patient", "hasty"]) {
     await lab.ok("launch", "-c", name, "-d", "--infra", "ssh/h2", `sleep ${name === "hasty" ? 20 : 1000}`);
+  }
   cut(2);
   expect(await lab.run("down", "patient", "-y")).toMatchObject({
     code: 1,

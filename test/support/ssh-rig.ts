@@ -126,15 +126,17 @@ export class SshRig {
 
     const ip = (namespace: string, line: string): string => sh("ip", "-n", namespace, ...line.split(" "));
     sh("ip", "netns", "add", hub);
-    for (const line of ["link set lo up", "link add br0 up type bridge", "addr add 10.77.0.1/24 dev br0"])
+    for (const line of ["link set lo up", "link add br0 up type bridge", "addr add 10.77.0.1/24 dev br0"]) {
       ip(hub, line);
+    }
     for (const [index, { gpus = [] }] of this.hosts.entries()) {
       const [host, namespace] = [index + 1, `${this.tag}-${index + 1}`];
       sh("ip", "netns", "add", namespace);
       ip(hub, `link add v${host} type veth peer name eth0 netns ${namespace}`);
       ip(hub, `link set v${host} master br0 up`);
-      for (const line of ["link set lo up", `addr add ${this.ip(host)}/24 dev eth0`, "link set eth0 up"])
+      for (const line of ["link set lo up", `addr add ${this.ip(host)}/24 dev eth0`, "link set eth0 up"]) {
         ip(namespace, line);
+      }
       sh("useradd", "-m", "-d", this.home(host), "-s", "/bin/bash", "-p", "*", this.user(host));
       // The hosts share a file system, so a file that was never copied must not be readable.
       chmodSync(this.home(host), 0o700);

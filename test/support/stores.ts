@@ -38,12 +38,14 @@ export class StoreRig {
       resolve(".cache/go/fake-gcs-server"),
     ];
     mkdirSync(".cache/azurite", { recursive: true });
-    if (!existsSync(azurite))
+    if (!existsSync(azurite)) {
       execFileSync("npm", ["install", "--silent", "--ignore-scripts", "--prefix", ".cache/azurite", "azurite@3.35.0"]);
-    if (!existsSync(gcs))
+    }
+    if (!existsSync(gcs)) {
       execFileSync("go", ["install", "github.com/fsouza/fake-gcs-server@v1.56.1"], {
         env: { ...process.env, GOBIN: resolve(".cache/go") },
       });
+    }
     const [s3, google, azure] = await Promise.all([
       this.serve((port) => [`${this.python}/bin/moto_server`, "-H", "127.0.0.1", "-p", port]),
       this.serve((port) => [
@@ -68,13 +70,11 @@ export class StoreRig {
       ]),
     ]);
     this.env = {
-      ...{
-        AWS_ENDPOINT_URL: s3,
-        AWS_ACCESS_KEY_ID: "test",
-        AWS_SECRET_ACCESS_KEY: "test",
-        AWS_DEFAULT_REGION: "us-east-1",
-        AWS_EC2_METADATA_DISABLED: "true",
-      },
+      AWS_ENDPOINT_URL: s3,
+      AWS_ACCESS_KEY_ID: "test",
+      AWS_SECRET_ACCESS_KEY: "test",
+      AWS_DEFAULT_REGION: "us-east-1",
+      AWS_EC2_METADATA_DISABLED: "true",
       STORAGE_EMULATOR_HOST: google,
       AZURE_STORAGE_CONNECTION_STRING: `DefaultEndpointsProtocol=http;AccountName=devstoreaccount1;AccountKey=${azureKey};BlobEndpoint=${azure}/devstoreaccount1;`,
     };

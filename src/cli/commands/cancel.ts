@@ -20,7 +20,8 @@ export function cancel(program: Command): void {
       if (isInteractive()) await confirm(`Cancel ${what} on ${cluster}?`, flags);
       const jobs = await client(flags).cancel(cluster, which);
       if (jobs.length === 0) say(`No job on ${cluster} is waiting or running.`);
-      for (const { id, status } of jobs)
+      for (const { id, status } of jobs) {
         say(status === "CANCELLED" ? `Job ${id} CANCELLED.` : `Job ${id} had ended already: ${status}.`);
+      }
     });
 }

@@ -54,19 +54,20 @@ async function candidates(program: Command, before: string[], current: string): 
     const child = command.commands.find((each) => [each.name(), ...each.aliases()].includes(word));
     if (awaitingValue) awaitingValue = undefined;
     else if (child) command = child;
-    else if (word.startsWith("-"))
+    else if (word.startsWith("-")) {
       awaitingValue = command.options.find(
         ({ short, long, required }) => required && (short === word || long === word),
       );
-    else positionals++;
+    } else positionals++;
   }
   const help = command.createHelp();
-  if (awaitingValue)
+  if (awaitingValue) {
     return awaitingValue.long === "--cluster"
       ? clusterNames()
       : awaitingValue.long === "--infra"
         ? ["local", "ssh"]
         : (awaitingValue.argChoices ?? []);
+  }
   if (current.startsWith("-")) return help.visibleOptions(command).flatMap(({ long }) => long ?? []);
   if (command.commands.length > 0) return help.visibleCommands(command).map((each) => each.name());
   const argument =

@@ -19,8 +19,9 @@ function cropSize(text: string): [number, number] {
 }
 
 function shares(text: string): number[] {
-  if (!/^\d*\.?\d+([,/:]\d*\.?\d+){0,2}$/.test(text))
+  if (!/^\d*\.?\d+([,/:]\d*\.?\d+){0,2}$/.test(text)) {
     throw new InvalidArgumentError("It must look like 80,10,10 or 90,10.");
+  }
   return text.split(/[,/:]/).map(Number);
 }
 
@@ -98,10 +99,11 @@ async function runPack(source: string, flags: CommonFlags & PackOptions & { shar
     });
     if (wantsJson(flags)) printJson(dataset);
     else show(dataset);
-    if (dataset.unreadable > 0)
+    if (dataset.unreadable > 0) {
       onWarning(
         `${plural(dataset.unreadable, "item")} could not be packed; ${flags.out.replace(/\/$/, "")}/unreadable.csv says why.`,
       );
+    }
   } catch (error) {
     if (!stopping.signal.aborted) throw error;
     say(`Stopped. No data set was added to ${flags.out}.`);

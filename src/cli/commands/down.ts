@@ -16,8 +16,9 @@ export function down(program: Command): void {
   command.action(async (_: string[], flags: CommonFlags & { purge?: boolean }) => {
     const sky = client(flags);
     const names = await chosenClusters(sky, command);
-    if (names.length > 0)
+    if (names.length > 0) {
       await confirm(`Take down ${names.join(", ")}? That ends its jobs and deletes its files.`, flags);
+    }
     await forEachCluster(names, async (name) => {
       await sky.down(name, flags);
       return `Cluster ${name} is down.`;

@@ -18,15 +18,16 @@ export function gpus(program: Command): void {
       gpus.filter(({ count }) => count >= Number(least)).map((found) => ({ ...found, infra, host })),
     );
     if (wantsJson(flags)) printJson(rows);
-    else if (rows.length === 0)
+    else if (rows.length === 0) {
       say(
         `No ${wanted ?? "GPU"} was found. \`skylift check\` shows what there is, and --infra ssh/HOST looks at another host.`,
       );
-    else
+    } else {
       printTable(
         ["GPU", "MEMORY", "COUNT", "FREE", "INFRA", "HOST"],
         rows.map((row) => [row.name, `${row.memory_gb} GB`, row.count, row.free, row.infra, row.host]),
       );
+    }
     for (const { host, problem } of hosts) if (problem) say(`Cannot use ${host}: ${problem}`, "yellow");
   });
 }

@@ -77,8 +77,9 @@ async function run(words: string[], flags: Flags, command: Command): Promise<voi
     for (const text of plan.notes) options.onMessage?.(text, "note");
     if (flags.dryrun) return wantsJson(flags) ? printJson(plan) : printPlan(plan);
     const [best] = plan.offers;
-    if (!plan.reuses_cluster && best)
+    if (!plan.reuses_cluster && best) {
       await confirm(`Launch a new cluster on ${best.infra} (${describeNodes(best)})?`, flags);
+    }
   }
   const job = await untilUp(() => sky.launch(task, options), flags);
   const ended = await attach(job, flags);
@@ -95,11 +96,12 @@ function refuseUnsupported({ resize, cloneDiskFrom, workspace = "default" }: Fla
       : workspace === "default"
         ? undefined
         : "--workspace";
-  if (flag)
+  if (flag) {
     throw new SkyliftError(
       "invalid",
       `This version of Skylift cannot honour ${flag}. Leave it out, and launch a new cluster.`,
     );
+  }
 }
 
 function describeNodes({ hosts, cpus, accelerators }: Plan["offers"][number]): string {

@@ -16,11 +16,12 @@ export function ssh(program: Command): void {
     .addOption(unlisted("-f, --file <FILE>"))
     .addOption(unlisted("--async"))
     .action((flags: CommonFlags & { infra?: string; file?: string }) => {
-      if (flags.file)
+      if (flags.file) {
         throw new SkyliftError(
           "invalid",
           `Host groups are read from $SKYLIFT_HOME/ssh_node_pools.yaml. Copy ${flags.file} there.`,
         );
+      }
       return runCheck([flags.infra ? `ssh/${flags.infra.replace(/^ssh\//, "")}` : "ssh"], flags);
     });
 
@@ -43,11 +44,12 @@ export function ssh(program: Command): void {
 export async function offerSshEntries(sky: Skylift, cluster: string, mayAsk: boolean): Promise<void> {
   const { file, user_file, aliases, included } = await sky.sshConfig();
   if (!aliases.includes(cluster) || included !== null) return;
-  if (!mayAsk)
+  if (!mayAsk) {
     return say(
       `Log in with \`ssh -F ${shellQuote(file)} ${cluster}\`, or run \`skylift ssh include\` once for plain \`ssh ${cluster}\`.`,
       "dim",
     );
+  }
   const answer = await ask(`Add an Include line to ${user_file}, so that \`ssh ${cluster}\` and editors work?`, false);
   if (answer !== undefined) await sky.sshConfig(answer);
 }

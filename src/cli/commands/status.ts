@@ -33,16 +33,18 @@ export function status(program: Command): void {
     .addOption(unlisted("-u, --all-users"));
   withJson(command).action(async (patterns: string[], flags: Flags) => {
     const wantsAddress = flags.ip || flags.endpoints || flags.endpoint !== undefined;
-    if (wantsAddress && patterns.length !== 1)
+    if (wantsAddress && patterns.length !== 1) {
       usageError(command, "--ip, --endpoint and --endpoints take exactly one cluster");
+    }
     const all = await client(flags).status(flags);
     const clusters = all.filter(
       ({ name }) => patterns.length === 0 || patterns.some((pattern) => matchesGlob(name, pattern)),
     );
     if (wantsAddress) return printAddresses(clusters, patterns[0] ?? "", flags);
     if (wantsJson(flags)) return printJson(clusters);
-    if (clusters.length === 0)
+    if (clusters.length === 0) {
       return say(all.length > 0 ? "No cluster matches." : "There are no clusters. Start one with `skylift launch`.");
+    }
     printTable(["NAME", "STATUS", "INFRA", "RESOURCES", "AUTOSTOP", "LAUNCHED"], clusters.map(row));
     if (flags.verbose) {
       print("\n");
@@ -63,11 +65,12 @@ function row({ name, status, infra, num_nodes, cpus, accelerators, autostop, lau
 
 function printAddresses([cluster, another]: ClusterInfo[], pattern: string, { ip, endpoint }: Flags): void {
   const head = cluster?.nodes[0]?.ip;
-  if (!cluster || another || !head)
+  if (!cluster || another || !head) {
     throw new SkyliftError(
       "not_found",
       `${pattern} does not name one cluster that is up. \`skylift status\` lists them.`,
     );
+  }
   const host = head.includes(":") ? `[${head}]` : head;
   if (ip) print(`${head}\n`);
   else if (endpoint !== undefined) print(`${host}:${endpoint}\n`);

@@ -50,13 +50,15 @@ async function list(url: string, flags: Flags): Promise<void> {
     const { path, size, modified } = entry;
     const when = modified?.slice(0, 19).replace("T", " ") ?? "";
     if (wantsJson(flags)) print(`${count === 0 ? "[" : ","}\n  ${JSON.stringify(entry)}`);
-    else
+    else {
       print(
         `${when.padEnd(19)}  ${(size === null ? "" : formatBytes(size)).padStart(10)}  ${printable(path).replaceAll("\n", "\\n")}\n`,
       );
+    }
     count++;
   }
-  if (count === 0 && !(await storage.exists(url)))
+  if (count === 0 && !(await storage.exists(url))) {
     throw new SkyliftError("not_found", `There is nothing at ${url}. Check the name.`);
+  }
   if (wantsJson(flags)) print(count === 0 ? "[]\n" : "\n]\n");
 }

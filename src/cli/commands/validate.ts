@@ -24,7 +24,8 @@ export function validate(program: Command): void {
 
 function show({ file, ok, errors, warnings, needs }: Validation): void {
   for (const error of errors) say(formatProblem(file, { ...error, message: `error: ${error.message}` }), "red");
-  for (const warning of warnings)
+  for (const warning of warnings) {
     say(formatProblem(file, { ...warning, message: `warning: ${warning.message}` }), "yellow");
+  }
   if (ok) print(`${file}: ok${needs.length > 0 ? `; needs a value for ${needs.join(", ")} at launch` : ""}\n`);
 }

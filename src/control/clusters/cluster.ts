@@ -102,13 +102,14 @@ export class Cluster {
     const { record, queue } = this;
     const { clock } = this.context;
     this.cancelTimer?.();
-    if (record.autostop && this.lastBusyAt > record.idleSince)
+    if (record.autostop && this.lastBusyAt > record.idleSince) {
       await this.context.store.updateCluster(record, { idleSince: this.lastBusyAt });
+    }
     const step = nextStep(record, queue.gangs.size, clock.now());
     if (step.action === "provision") this.reconciler.background("provision", () => this.provision());
-    else if (step.action === "cancel_jobs")
+    else if (step.action === "cancel_jobs") {
       await queue.cancel([...queue.gangs.values()].flatMap(({ job }) => (job.cancelledAt === null ? job.number : [])));
-    else if (step.action === "shut_down") await this.shutDownNodes();
+    } else if (step.action === "shut_down") await this.shutDownNodes();
     else if (step.action === "autostop") await this.autostop();
     else if (step.action === "wait" && step.untilMs !== undefined) this.wakeIn(step.untilMs - clock.now());
   }
@@ -124,8 +125,9 @@ export class Cluster {
       this.links.map(async (link) => {
         const { node } = link;
         const alias = node.rank === 0 ? this.record.name : `${this.record.name}-worker${node.rank}`;
-        if (!node.machine)
+        if (!node.machine) {
           await store.updateNode(node, { machine: await this.provider.create(node.offer, { id: node.id, alias }) });
+        }
         await link.connect();
       }),
     );
@@ -165,8 +167,9 @@ export class Cluster {
       if (
         nextStep({ ...this.record, idleSince: this.idleSince }, this.queue.gangs.size, this.context.clock.now())
           .action !== "autostop"
-      )
+      ) {
         return;
+      }
       await this.update({ goal: this.record.autostop?.down ? "down" : "stopped", status: "AUTOSTOPPING" });
     });
   }

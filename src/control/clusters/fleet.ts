@@ -22,17 +22,19 @@ export class Fleet {
   /** Takes up where the last server left off. */
   async resume(): Promise<void> {
     const { store } = this.context;
-    for (const record of await store.liveClusters())
+    for (const record of await store.liveClusters()) {
       this.adopt(record, await store.nodesOf(record.id), await store.activeJobs(record.id));
+    }
   }
 
   adopt(record: ClusterRecord, nodes: NodeRecord[], jobs: JobRecord[]): Cluster {
     const provider = this.context.providers.find(({ name }) => name === record.provider);
-    if (!provider)
+    if (!provider) {
       throw new SkyliftError(
         "conflict",
         `Cluster ${record.name} is on ${record.provider}, which this version does not have. Upgrade Skylift.`,
       );
+    }
     const cluster = new Cluster(this.context, provider, record, nodes);
     this.clusters.set(record.id, cluster);
     cluster.changed.listen(() => {
@@ -82,16 +84,18 @@ export class Fleet {
       const claims = this.claims();
       const placed = nodes.map((node) => {
         const fresh = placeNode(record.resources, node.offer, claims);
-        if (!fresh)
+        if (!fresh) {
           throw new SkyliftError(
             "no_capacity",
             `Other clusters now hold what ${record.name} had of ${node.offer.host}. Stop one of them first.`,
           );
+        }
         claims.push(fresh.claim);
         return { node, fresh };
       });
-      for (const { node, fresh } of placed)
+      for (const { node, fresh } of placed) {
         await this.context.store.updateNode(node, { claim: fresh.claim, capacity: fresh.capacity });
+      }
       cluster.failure = undefined;
       await cluster.update({ goal: "up", status: "INIT" });
     });
@@ -108,8 +112,9 @@ export class Fleet {
     const { record, links } = cluster;
     await cluster.admission.run(async () => {
       if (goal === "stopped" && record.goal !== "up" && record.goal !== "stopped") throw goingAway(record);
-      if (record.goal !== goal && record.goal !== "forgotten")
+      if (record.goal !== goal && record.goal !== "forgotten") {
         await cluster.update(goal === "stopped" && record.status === "STOPPED" ? { goal } : { goal, status: "INIT" });
+      }
     });
     // Trouble from before may be over, so only a new try counts.
     const earlier = links.map((link) => link.trouble);
@@ -117,8 +122,9 @@ export class Fleet {
       if (record.endedAt !== null || record.status === "STOPPED" || record.goal === "up") return true;
       const fresh = links.find((link, at) => link.trouble && link.trouble !== earlier[at])?.trouble?.error;
       const problem = fresh?.message ?? (links.some((link) => link.trouble) ? undefined : cluster.problem);
-      if (problem === undefined || (record.goal === "forgotten" && (fresh || cluster.queue.gangs.size > 0)))
+      if (problem === undefined || (record.goal === "forgotten" && (fresh || cluster.queue.gangs.size > 0))) {
         return false;
+      }
       const way = fresh
         ? ` To forget the cluster and leave what is on that node, run \`skylift down --purge ${record.name}\`.`
         : "";
@@ -132,8 +138,9 @@ export class Fleet {
 }
 
 export function goingAway({ name, goal, status }: ClusterRecord): SkyliftError {
-  if (goal === "stopped" && status === "STOPPED")
+  if (goal === "stopped" && status === "STOPPED") {
     return new SkyliftError("conflict", `Cluster ${name} is stopped. Run \`skylift start ${name}\` first.`);
+  }
   return new SkyliftError(
     "conflict",
     `Cluster ${name} is ${goal === "stopped" ? "stopping" : "going down"}. Try again when \`skylift status\` shows that it is done.`,

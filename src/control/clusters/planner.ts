@@ -42,8 +42,9 @@ export async function survey(task: Task, providers: readonly Provider[], config:
     task.resources.options.map(async (resources) => {
       const { infra } = resources;
       const asked = candidates(infra, providers, config).map((provider) => {
-        if (provider.lastResort && infra.cloud === undefined)
+        if (provider.lastResort && infra.cloud === undefined) {
           notes.add(`No other compute is set up, so this runs on ${provider.name}, this machine.`);
+        }
         const key = JSON.stringify([provider.name, infra.region, infra.zone]);
         const listing = listings.get(key) ?? provider.offers(infra, config);
         listings.set(key, listing);

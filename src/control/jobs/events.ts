@@ -66,8 +66,9 @@ export async function* jobEvents(
       const ended = job.endedAt !== null;
       if (!ended && job.status !== shown.status) yield status();
       const notices = function* (): Generator<[WireEvent]> {
-        for (; shown.notices < job.notices.length; shown.notices++)
+        for (; shown.notices < job.notices.length; shown.notices++) {
           yield [{ type: "notice", text: job.notices[shown.notices] ?? "", number: shown.notices }];
+        }
       };
       if (!ended) yield* notices();
 
@@ -95,13 +96,15 @@ export async function* jobEvents(
         const culprit = job.outcome?.culprit;
         yield status(culprit === undefined ? undefined : files.lastLines(culprit, lastLineCount));
       }
-      if (ended || query.until === "now" || (query.until === "queued" && shown.status !== "INIT"))
+      if (ended || query.until === "now" || (query.until === "queued" && shown.status !== "INIT")) {
         return yield [{ type: "end" }];
+      }
 
       const progress = gang?.progress;
       const problem = gang && (gang.problem ?? fleet.byId(cluster.id)?.ownProblem);
-      if (problem !== undefined && problem !== shown.problem)
+      if (problem !== undefined && problem !== shown.problem) {
         yield [{ type: "notice", text: `${problem} Skylift keeps trying.` }];
+      }
       shown.problem = problem;
       if (progress && progress.doneBytes !== shown.bytes && progress.totalBytes > 0) {
         shown.bytes = progress.doneBytes;

@@ -124,8 +124,9 @@ export class Gang {
   }
 
   async cancel(): Promise<void> {
-    if (this.job.cancelledAt === null)
+    if (this.job.cancelledAt === null) {
       await this.context.store.updateJob(this.job, { cancelledAt: this.context.clock.now() });
+    }
     this.staging.abort();
     this.poke();
   }
@@ -153,8 +154,9 @@ export class Gang {
     if (this.members) return this.supervise(this.members);
     // The next job's files must not be copied while this one's still are.
     if (this.reconciler.isBusyWith("stage")) return;
-    if (this.job.cancelledAt !== null)
+    if (this.job.cancelledAt !== null) {
       return this.end("CANCELLED", { exitCode: null, reason: null, ranks: [], hasOutputs: false });
+    }
     if (this.job.status === "INIT" && this.mayStage) return this.copyFiles();
   }
 
@@ -170,8 +172,9 @@ export class Gang {
     }
     if ("failure" in this.staged) return this.fail(this.staged.failure);
     const { notices } = this.staged;
-    if (setup === undefined && run === undefined)
+    if (setup === undefined && run === undefined) {
       return this.end("SUCCEEDED", { exitCode: 0, reason: null, ranks: [], hasOutputs: false }, notices);
+    }
     await this.save({ status: "PENDING", notices });
   }
 
@@ -199,8 +202,9 @@ export class Gang {
     for (const member of members) {
       member.followLogs();
       if (this.ending) member.finish(this.ending.kill, this.progress);
-      else if (decision.action === "release" && member.report?.phase === "ready")
+      else if (decision.action === "release" && member.report?.phase === "ready") {
         member.link.agent?.notify("release", { job: this.job.number, port: decision.port });
+      }
     }
     if (this.ending && members.every((member) => member.isFinished)) return this.conclude(view, members);
     if (this.ending) this.announce();
@@ -242,10 +246,11 @@ export class Gang {
         .flat()
         .flatMap(({ exit }) => (exit?.code === 0 && exit.problem ? `On ${name}, ${exit.problem}.` : [])),
     ]);
-    if (renamed.length > 0)
+    if (renamed.length > 0) {
       notices.push(
         `Nodes wrote different files of one name to $SKYLIFT_OUT. The others are kept as ${formatList(renamed)}.`,
       );
+    }
     const { record } = this.host;
     if (record.autostop?.down && members.some((member) => member.outputsProblem)) {
       await this.context.store.updateCluster(record, { autostop: { ...record.autostop, down: false } });

@@ -113,8 +113,9 @@ export class Member implements Part {
         if (result) this.accept(result.report);
         [this.closed, this.closedOn] = [{ hasOutputs: result?.hasOutputs ?? false }, agent];
       });
-    } else if (this.closed?.hasOutputs && !this.pulled)
+    } else if (this.closed?.hasOutputs && !this.pulled) {
       this.reconciler.background(`outputs-${this.node}`, () => this.pull(agent, progress));
+    }
   }
 
   private async pull(agent: Agent, progress: TransferProgress): Promise<void> {
@@ -122,8 +123,9 @@ export class Member implements Part {
     const target = new DiskTarget(arrivalDir(this.files, this.node));
     try {
       const skipped = await pullOutputs(agent, this.job, target, progress);
-      if (skipped.length > 0)
+      if (skipped.length > 0) {
         throw new SkyliftError("invalid", `It has files that the account cannot read, such as ${skipped.join(", ")}.`);
+      }
     } catch (error) {
       // A cut link or a full disk may pass. A file that cannot be read stays so.
       if (!(error instanceof SkyliftError && error.code === "invalid")) throw error;

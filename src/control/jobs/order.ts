@@ -48,8 +48,9 @@ export function readOrder(home: string, request: TaskRequest, command: "launch" 
   const uploads = sources.flatMap(({ field, path: written, destination }) => {
     const path = resolve(cwd, expandTilde(written));
     const stats = existsSync(path) ? statSync(path) : undefined;
-    if (stats?.isDirectory() || (stats?.isFile() && field[0] !== "workdir"))
+    if (stats?.isDirectory() || (stats?.isFile() && field[0] !== "workdir")) {
       return { path: stats.isFile() ? path : realpathSync(path), destination };
+    }
     const fault = stats ? `is not a folder${field[0] === "workdir" ? "" : " or a file"}` : "does not exist";
     problems.error(
       locate(field),

@@ -34,8 +34,9 @@ export async function mergeOutputs(files: JobFiles, nodes: readonly number[]): P
         present.isFile() &&
         arrived.size === present.size &&
         (await hashFile(source)) === (await hashFile(target))
-      )
+      ) {
         return;
+      }
       const spare = `${path}.node-${node}`;
       if (!existsSync(onDisk(into, spare))) renameSync(source, onDisk(into, spare));
       renamed.push(toText(spare));

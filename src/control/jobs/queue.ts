@@ -63,11 +63,12 @@ export class JobQueue implements GangHost {
         () => gang.job.endedAt !== null || (gang.job.allotments !== null && gang.problem !== undefined),
         abort,
       );
-      if (gang.job.endedAt === null)
+      if (gang.job.endedAt === null) {
         throw new SkyliftError(
           "unreachable",
           `Job ${gang.job.number} is not cancelled yet. ${gang.problem} Skylift keeps trying.`,
         );
+      }
     }
   }
 
@@ -77,8 +78,9 @@ export class JobQueue implements GangHost {
     if (this.links.every((link) => link.trouble || (link.agent && clock.now() - link.connectedAt > catchUpMs))) return;
     const timeout = new AbortController();
     const cancel = clock.after(catchUpMs, () => timeout.abort());
-    for (const gang of [...this.gangs.values()])
+    for (const gang of [...this.gangs.values()]) {
       await gang.changed.until(() => gang.hasCaughtUp, timeout.signal).catch(() => {});
+    }
     cancel();
   }
 
@@ -93,8 +95,9 @@ export class JobQueue implements GangHost {
     if (this.gangs.size === 0) return;
     const gangs = [...this.gangs.values()];
     const isUp = this.record.status === "UP" && this.record.goal === "up";
-    if (this.record.goal !== "forgotten" && (isUp || gangs.some(({ job }) => job.allotments)))
+    if (this.record.goal !== "forgotten" && (isUp || gangs.some(({ job }) => job.allotments))) {
       for (const link of this.links) link.want();
+    }
     for (const gang of isUp ? gangs : []) {
       const { status, allotments, cancelledAt } = gang.job;
       if (allotments || cancelledAt !== null) continue;
@@ -113,8 +116,9 @@ export class JobQueue implements GangHost {
     // A lone node's agent does the allotting.
     if (this.links.length === 1) return [{ cpus: 0, gpus: [] }];
     const holders = gangs.filter((gang) => gang.holdings.length > 0);
-    if (holders.some((gang) => gang.isSettingUp) || (setup !== undefined && !this.links.every((link) => link.agent)))
+    if (holders.some((gang) => gang.isSettingUp) || (setup !== undefined && !this.links.every((link) => link.agent))) {
       return undefined;
+    }
     const free = this.links.map(({ node, agent }) =>
       agent
         ? remaining(

@@ -64,8 +64,9 @@ export async function stage(
     const all = [...(git ? [{ path: checkout, destination: nodeWorkdir }] : []), ...uploads];
     const waiting = [...links];
     const worker = async (): Promise<void> => {
-      for (let link = waiting.shift(); link; link = waiting.shift())
+      for (let link = waiting.shift(); link; link = waiting.shift()) {
         for (const { path, destination } of all) await copy(link, path, destination);
+      }
     };
     // Every worker ends before a failure is passed on, so that a second try never overlaps the first.
     const results = await Promise.allSettled(Array.from({ length: Math.min(maxParallelNodes, links.length) }, worker));

@@ -47,12 +47,13 @@ test("the blame goes to the earliest rank that failed by itself", () => {
       const { status, outcome } = judge(view);
       expect(decide(view, 0)).toEqual({ action: "end", kill: status !== "SUCCEEDED" });
       expect(status === "SUCCEEDED").toBe(exits.every(({ code, stopped }) => code === 0 && !stopped));
-      if (first)
+      if (first) {
         expect([status, outcome.exitCode, outcome.culprit]).toEqual([
           "FAILED",
           first.code,
           `run-${exits.indexOf(first)}`,
         ]);
+      }
     }),
     { seed: 11, numRuns: 500 },
   );

@@ -69,8 +69,9 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
   });
   for (const part of parts) {
     const { node, name, report, lost } = part;
-    if (lost && !hasSucceeded(part))
+    if (lost && !hasSucceeded(part)) {
       found.push({ at: lost.at, status: "FAILED_DRIVER", reason: `${name} was lost: ${lost.reason}` });
+    }
     if (report?.timedOutAt !== undefined) {
       found.push({
         at: report.timedOutAt,
@@ -79,7 +80,7 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
       });
     }
     const setup = report?.setup?.exit;
-    if (failed(setup))
+    if (failed(setup)) {
       found.push(
         fromExit(
           `${setup.code === null ? "the job" : "setup"} on ${name}`,
@@ -88,9 +89,11 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
           streamKey({ stage: "setup", rank: node }),
         ),
       );
+    }
     for (const { rank, exit } of report?.ranks ?? []) {
-      if (failed(exit))
+      if (failed(exit)) {
         found.push(fromExit(`rank ${rank} on ${name}`, exit, "FAILED", streamKey({ stage: "run", rank })));
+      }
     }
   }
   return found.sort((a, b) => a.at - b.at);

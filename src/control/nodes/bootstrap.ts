@@ -68,11 +68,12 @@ export function agentStarter(agentCode: Buffer, runtimes: Runtimes, home: string
       else if (reply === "no-node") {
         candidates ??= runtimes.candidates(detail);
         const { value: file } = await candidates.next();
-        if (!file)
+        if (!file) {
           throw new SkyliftError(
             "invalid",
             "it has no Node.js 20 or later, and the one that Skylift sent needs glibc 2.28. Install one there.",
           );
+        }
         const name = `node-${(await digestOf(file, "sha256")).toString("hex").slice(0, 16)}`;
         await upload(shell, name, statSync(file).size, createReadStream(file));
       } else throw cannotWrite(detail);

@@ -31,17 +31,19 @@ export class Runtimes {
   /** Files to try on a Linux node whose `uname -m` is `machine`, the cheapest to come by first. */
   async *candidates(machine: string): AsyncGenerator<string> {
     const arch = architectures[machine];
-    if (!arch)
+    if (!arch) {
       throw new SkyliftError(
         "invalid",
         `it has no Node.js 20 or later, and Skylift has none for ${machine}. Install one there.`,
       );
+    }
     const cached = join(this.folder, `node-${nodeVersion}-linux-${arch}`);
     const selfContained = !Object.entries(process.config.variables).some(
       ([name, value]) => name.startsWith("node_shared") && String(value) === "true",
     );
-    if (!existsSync(cached) && process.platform === "linux" && process.arch === arch && selfContained)
+    if (!existsSync(cached) && process.platform === "linux" && process.arch === arch && selfContained) {
       yield process.execPath;
+    }
     const download = this.downloads.get(arch) ?? this.download(arch, cached).finally(() => this.downloads.delete(arch));
     this.downloads.set(arch, download);
     yield await download;

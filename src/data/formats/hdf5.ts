@@ -80,13 +80,14 @@ export const hdf5: Format = {
         rows.map(({ name }) => name),
       );
       if (offsets.length > 1) put(root, "offsets", "int", offsets);
-      if (rows[0]?.label !== undefined)
+      if (rows[0]?.label !== undefined) {
         put(
           root,
           "labels",
           "int",
           rows.map(({ label = -1 }) => label),
         );
+      }
       if (rows[0]?.boxes) {
         const boxes = rows.flatMap((row) => row.boxes ?? []);
         let count = 0;
@@ -106,13 +107,14 @@ export const hdf5: Format = {
         put(root, "box_offsets", "int", [0, ...rows.map((row) => (count += row.boxes?.length ?? 0))]);
       }
       const group = columns.length > 0 ? root.create_group("columns") : root;
-      for (const [at, { name, type }] of columns.entries())
+      for (const [at, { name, type }] of columns.entries()) {
         put(
           group,
           name,
           type,
           rows.map(({ values }) => values[at] ?? ""),
         );
+      }
       root.flush();
       root.close();
     }

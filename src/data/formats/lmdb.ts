@@ -66,8 +66,17 @@ class Tree {
       page.writeUInt16LE(depth, 94);
       const { branch, leaf, overflow } = this.counts;
       // The tree's counts and root, then the last page and the transaction.
-      for (const [at, value] of [branch, leaf, overflow, this.entries, level[0]?.page ?? 0, lastPage, number].entries())
+      for (const [at, value] of [
+        branch,
+        leaf,
+        overflow,
+        this.entries,
+        level[0]?.page ?? 0,
+        lastPage,
+        number,
+      ].entries()) {
         page.writeBigUInt64LE(BigInt(value), 96 + 8 * at);
+      }
       writeSync(this.writer.fd, page, 0, pageBytes, number * pageBytes);
     }
   }
@@ -81,8 +90,9 @@ class Tree {
     const pages = Math.ceil((headerBytes + value.length) / pageBytes);
     const header = pageHeader(this.nextPage, pageFlags.overflow, headerBytes);
     header.writeUInt32LE(pages, 12);
-    for (const part of [header, value, Buffer.alloc(pages * pageBytes - headerBytes - value.length)])
+    for (const part of [header, value, Buffer.alloc(pages * pageBytes - headerBytes - value.length)]) {
       this.writer.write(part);
+    }
     this.counts.overflow += pages;
     return header.subarray(0, 8);
   }

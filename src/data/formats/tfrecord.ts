@@ -10,8 +10,9 @@ const crcTable = Int32Array.from({ length: 256 }, (_, byte) => {
 /** CRC-32C, rotated and offset as TFRecord wants it. */
 function checksum(bytes: Buffer): Buffer {
   let crc = -1;
-  for (let at = 0; at < bytes.length; at++)
+  for (let at = 0; at < bytes.length; at++) {
     crc = (crcTable[(crc ^ (bytes[at] as number)) & 255] as number) ^ (crc >>> 8);
+  }
   const masked = Buffer.allocUnsafe(4);
   masked.writeUInt32LE((((~crc >>> 15) | (~crc << 17)) + 0xa282ead8) >>> 0);
   return masked;

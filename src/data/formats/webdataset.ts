@@ -28,8 +28,9 @@ export const webdataset: Format = {
       add(example, index) {
         const key = String(index).padStart(9, "0");
         const { file, label } = example;
-        if (file)
+        if (file) {
           put(`${key}.${/^(cls|json)$/.test(file.extension) ? "data." : ""}${file.extension.slice(0, 20)}`, file.bytes);
+        }
         if (label !== undefined) put(`${key}.cls`, Buffer.from(String(label)));
         put(`${key}.json`, Buffer.from(JSON.stringify(fieldsOf(example, columns))));
       },

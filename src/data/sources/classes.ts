@@ -24,13 +24,14 @@ export function readClassFolders(root: string): Source {
         if (hasImages && !isImageName(name)) yield { name, reason: "it is not an image" };
         else if (hasClasses && rest.length === 0) yield { name, reason: "it is in no class's folder" };
         // Normalised, since macOS and Linux spell accents differently.
-        else
+        else {
           yield {
             name,
             file: join(root, name),
             label: hasClasses ? label?.normalize() : undefined,
             split: splitNamed(split),
           };
+        }
       }
     }
   }

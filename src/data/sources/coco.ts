@@ -18,8 +18,9 @@ const cocoSchema = z.object({
 const boxSchema = z.tuple([z.coerce.number(), z.coerce.number(), z.coerce.number().min(0), z.coerce.number().min(0)]);
 
 function parse(file: string): z.output<typeof cocoSchema> {
-  if (statSync(file).size > maxBytes)
+  if (statSync(file).size > maxBytes) {
     throw new SkyliftError("invalid", `${file} is over the limit of 500 MiB. Split it, or remove its segmentations.`);
+  }
   const text = decodeText(readFileSync(file), file);
   let json: unknown;
   try {
@@ -46,11 +47,12 @@ export function readCoco(file: string, images: string | undefined): Source {
   const folder =
     images ??
     guesses.find((guess) => coco.images.slice(0, 20).some(({ file_name }) => existsSync(pathOf(guess, file_name))));
-  if (folder === undefined)
+  if (folder === undefined) {
     throw new SkyliftError(
       "invalid",
       `The images that ${file} names are not near it. Name their folder with --images.`,
     );
+  }
   const categories = new Map(coco.categories.map(({ id, name }) => [id, name]));
 
   function* items(from: string): Generator<Sample | Reject> {
@@ -62,9 +64,9 @@ export function readCoco(file: string, images: string | undefined): Source {
     );
     for (const [index, { image_id, category_id, bbox }] of coco.annotations.entries()) {
       const [sample, label, box] = [samples.get(image_id), categories.get(category_id), boxSchema.safeParse(bbox).data];
-      if (sample && label !== undefined && box)
+      if (sample && label !== undefined && box) {
         sample.boxes.push({ label, corners: [box[0], box[1], box[0] + box[2], box[1] + box[3]] });
-      else
+      } else {
         yield {
           name: `annotations[${index}]`,
           reason: !sample
@@ -73,6 +75,7 @@ export function readCoco(file: string, images: string | undefined): Source {
               ? `no category has the id ${category_id}`
               : "its bbox is not x, y, width and height",
         };
+      }
     }
     yield* samples.values();
   }

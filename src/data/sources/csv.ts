@@ -66,8 +66,9 @@ async function detectEncoding(file: string, warn: (text: string) => void): Promi
     if (/^(fffe|..00)$/.test(mark)) return "utf-16le";
     if (/^(feff|00..)$/.test(mark)) return "utf-16be";
     if (mark === "504b" || mark === "d0cf") {
-      if (chunk.includes(0))
+      if (chunk.includes(0)) {
         throw new SkyliftError("invalid", `${file} is a workbook or an archive, not text. Save it as CSV.`);
+      }
     }
     try {
       utf8.decode(chunk, { stream: true });

@@ -19,8 +19,9 @@ export async function openSource(path: string, options: TableOptions, warn: (tex
       `Cannot read ${path}: ${errnoOf(error) === "EACCES" ? "permission denied" : "there is no such file or folder"}. Check the path.`,
     );
   }
-  if (options.images !== undefined && !isFolder(options.images))
+  if (options.images !== undefined && !isFolder(options.images)) {
     throw new SkyliftError("invalid", `${options.images} is not a folder. Check --images.`);
+  }
   if (!isFolder(path)) return /\.json$/i.test(path) ? readCoco(path, options.images) : readTable(path, options, warn);
 
   const annotations = findChild(path, "annotations");
@@ -32,10 +33,11 @@ export async function openSource(path: string, options: TableOptions, warn: (tex
     folder === path && names.some((name) => isFolder(join(path, name)) && !/^(images|data)$/i.test(name));
   const lists = names.filter((name) => /\.(json|csv|tsv)$/i.test(name)).map((name) => join(folder, name));
   if (lists.length === 0 || hasClasses) return readClassFolders(path);
-  if (lists.length > 1)
+  if (lists.length > 1) {
     throw new SkyliftError(
       "invalid",
       `${path} has several files that may hold its labels: ${formatList(lists)}. Name one as the source.`,
     );
+  }
   return openSource(lists[0] as string, options, warn);
 }

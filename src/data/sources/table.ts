@@ -48,8 +48,9 @@ export async function readTable(file: string, options: TableOptions, warn: (text
   const likeNext = first.some(isNumber) && first.every((cell, at) => isNumber(cell) === isNumber(second[at] ?? cell));
   const countsOff = first.length > 2 && first.slice(0, -1).every((cell, at) => cell === String(at));
   const hasHeader = options.header ?? (!first.some((cell) => namesFile(cell)) && (!likeNext || countsOff));
-  if (!hasHeader && options.header === undefined)
+  if (!hasHeader && options.header === undefined) {
     warn(`${file} seems to have no header, so its first row is data. If it is a header, pass --header.`);
+  }
   const body = csv.head.slice(Number(hasHeader));
   const names = nameColumns(
     hasHeader ? first : Array.from({ length: Math.max(0, ...body.map(({ cells }) => cells.length)) }, () => ""),
@@ -76,8 +77,9 @@ export async function readTable(file: string, options: TableOptions, warn: (text
 
   function read(line: number, cells: string[]): Sample | Reject {
     const name = `${basename(file)}:${line}`;
-    if (cells.length > names.length)
+    if (cells.length > names.length) {
       return { name, reason: `it has ${cells.length} cells, and the table has ${names.length} columns` };
+    }
     const blank = [fileAt, labelAt].find((at) => at >= 0 && !cells[at]);
     if (blank !== undefined) return { name, reason: `its ${names[blank]} is empty` };
     const [path, split] = [cells[fileAt], splitNamed(cells[splitAt] ?? "")];

@@ -23,8 +23,9 @@ export class LocalProvider implements Provider {
   }
 
   async offers({ region, zone }: Infra): Promise<Listing> {
-    if ((region ?? zone) !== undefined)
+    if ((region ?? zone) !== undefined) {
       throw new SkyliftError("invalid", 'local has no regions or zones. Write just "local".');
+    }
     const gpus = await new Promise<Gpu[]>((resolve) => {
       execFile("nvidia-smi", nvidiaSmiArgs, { timeout: probeTimeoutMs }, (_, output) => resolve(parseGpus(output)));
     });

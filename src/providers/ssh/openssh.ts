@@ -24,8 +24,9 @@ export function resolveSettings(host: Host): Promise<Settings> {
     execFile("ssh", ["-G", ...hostArgs(host)], { timeout: 20_000 }, (error, output, stderr) => {
       if (error) return reject(new SkyliftError("unreachable", explainFailure(host, stderr, error)));
       const settings: Settings = new Map();
-      for (const [, key = "", value = ""] of output.matchAll(/^(\S+) (.*)$/gm))
+      for (const [, key = "", value = ""] of output.matchAll(/^(\S+) (.*)$/gm)) {
         settings.set(key, [...(settings.get(key) ?? []), value]);
+      }
       resolve(settings);
     });
   });
@@ -56,8 +57,9 @@ function explainFailure(host: Host, stderr: string, error?: Error): string {
   if (/HOST IDENTIFICATION HAS CHANGED|Host key for .* has changed/.test(stderr)) {
     return `its host key has changed. If you know why, remove the old one as \`${command}\` tells you.`;
   }
-  if (/Host key verification failed/.test(stderr))
+  if (/Host key verification failed/.test(stderr)) {
     return `its host key is not known. Run \`${command}\` once, and check and accept the key.`;
+  }
   if (/Permission denied \(/.test(stderr)) {
     return `it refused the login. \`${command}\` must work without a prompt: add your key there, or load it with ssh-add.`;
   }

@@ -16,10 +16,12 @@ $(nvidia-smi ${nvidiaSmiArgs.join(" ")} 2>/dev/null </dev/null)"`;
 export async function probe(shell: Shell): Promise<{ cpus: number; memoryGb: number; gpus: Gpu[]; ip: string }> {
   const output = await shell.ask(script, probeTimeoutMs);
   const words = (label: string): string[] => new RegExp(`^${label} +(.*)$`, "m").exec(output)?.[1]?.match(/\S+/g) ?? [];
-  if (words("system")[0] !== "Linux")
+  if (words("system")[0] !== "Linux") {
     throw new SkyliftError("invalid", `it runs ${words("system")[0]}, and SSH hosts must run Linux.`);
-  if (words("bash").length === 0)
+  }
+  if (words("bash").length === 0) {
     throw new SkyliftError("invalid", "it has no bash, which task scripts need. Install it.");
+  }
   // The address that it was reached at is the best guess at one that its peers reach, unless that was a tunnel's end.
   const addresses = [...words("connection").slice(2, 3), ...words("addresses")];
   return {

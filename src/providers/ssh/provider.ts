@@ -38,8 +38,9 @@ export class SshProvider implements Provider {
   async offers({ region, zone }: Infra, config: Config): Promise<Listing> {
     if (zone !== undefined) throw new SkyliftError("invalid", "ssh has no zones. Write ssh/HOST or ssh/GROUP.");
     const groups = this.groups(config);
-    if (region === undefined && groups.size === 0)
+    if (region === undefined && groups.size === 0) {
       throw new SkyliftError("invalid", `No SSH hosts are set up. ${this.check(config)}`);
+    }
     if (region !== undefined && !groups.has(region) && readGroups(this.home).has(region)) {
       throw new SkyliftError(
         "invalid",

@@ -77,14 +77,16 @@ export function addClusterRoutes(app: App, { fleet, launcher }: Services): void 
     const { record, links, provider } = fleet.get(c.var.caller.workspace, c.req.valid("param").cluster);
     const { node, command, tty } = c.req.valid("json");
     const link = links[node];
-    if (!link)
+    if (!link) {
       throw new SkyliftError(
         "invalid",
         `There is no node ${node}: ${record.name} has ${plural(links.length, "node")}, numbered from 0.`,
       );
+    }
     if (record.goal !== "up") throw goingAway(record);
-    if (!link.node.machine)
+    if (!link.node.machine) {
       throw new SkyliftError("conflict", `Cluster ${record.name} is still starting. Try again in a moment.`);
+    }
     const program = await (await link.connect()).call("prepareShell", null);
     return c.json(
       {

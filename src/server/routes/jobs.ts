@@ -97,8 +97,9 @@ export function addJobRoutes(app: App, { fleet, launcher }: Services): void {
     const cluster = await findCluster(fleet, c.var.caller, params.cluster, query.cluster_id);
     if (query.until === "now" || query.tail) await caughtUp(cluster);
     const job = await findJob(fleet, cluster, params.job);
-    if (query.rank !== undefined || query.node !== undefined)
+    if (query.rank !== undefined || query.node !== undefined) {
       checkQuery(job, (await store.nodesOf(cluster.id)).length, query);
+    }
     const { outgoing } = c.env;
     const gone = new AbortController();
     outgoing.on("close", () => gone.abort()).writeHead(200, { "content-type": "application/octet-stream" });
@@ -130,11 +131,12 @@ export function addJobRoutes(app: App, { fleet, launcher }: Services): void {
         `Job ${job.number} is ${job.status}, and its outputs come back when it ends. Wait with \`skylift logs ${cluster.name} ${job.number}\`.`,
       );
     }
-    if (!job.outcome?.hasOutputs)
+    if (!job.outcome?.hasOutputs) {
       throw new SkyliftError(
         "not_found",
         `Job ${job.number} left nothing in $SKYLIFT_OUT. Have it write its results there.`,
       );
+    }
     const folder = new JobFiles(home, job).outputs;
     const { create } = await import("tar");
     const { outgoing } = c.env;

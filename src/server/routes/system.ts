@@ -22,8 +22,9 @@ export function addSystemRoutes(app: App, { fleet, sshConfig, info, stop }: Serv
     async (c) => {
       const { cwd, config, infra: text, gpu } = c.req.valid("json");
       const infra = text === undefined ? {} : parseInfra(text);
-      if (!infra)
+      if (!infra) {
         throw new SkyliftError("invalid", `"${text}" does not name a place. Write local, ssh, ssh/HOST or ssh/GROUP.`);
+      }
       return c.json(await checkProviders(providers, loadConfig(home, cwd, config), fleet.claims(), infra, gpu), 200);
     },
   );

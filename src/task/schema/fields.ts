@@ -18,8 +18,9 @@ export function oneOf<const Name extends string>(names: readonly Name[]) {
     .transform((text, context): Name => {
       const name = names.find((candidate) => candidate.toLowerCase() === text.toLowerCase());
       const hint = `Use one of ${names.join(", ")}.`;
-      if (name === undefined)
+      if (name === undefined) {
         context.addIssue({ code: "custom", message: `cannot be "${text}". ${didYouMean(text, names, hint)}` });
+      }
       return name as Name;
     });
 }

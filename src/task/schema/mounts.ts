@@ -68,12 +68,15 @@ const storage = z
     // An unset variable may yet turn out to be a URL.
     const local = sources.filter((path) => !isUrl(path) && !path.startsWith("$"));
     const named = name !== undefined && name !== null;
-    if (!named && sources.length === 0)
+    if (!named && sources.length === 0) {
       refuse(context, [], 'has neither a name nor a source. Add "name: BUCKET" or "source: s3://BUCKET".');
-    if (!named && local.length > 0)
+    }
+    if (!named && local.length > 0) {
       refuse(context, [], 'has a local source but no name. Add "name: BUCKET" for the bucket to upload to.');
-    if (named && sources.some(isUrl))
+    }
+    if (named && sources.some(isUrl)) {
       refuse(context, ["name"], "cannot stand beside a source that is a URL. Remove the name.");
+    }
     if (local.some((path) => path.endsWith("/"))) refuse(context, ["source"], 'must not end in "/". Remove the slash.');
   });
 

@@ -28,12 +28,13 @@ const accelerators = z
           : Object.entries(value).map(([name, n]) => (n === null ? name : `${name}:${n}`));
     const options = written.flatMap((text) => {
       const accelerator = parseAccelerator(text);
-      if (!accelerator)
+      if (!accelerator) {
         refuse(
           context,
           [],
           `must name a model or a size, like A100, A100:4, L4:0.5 or 80GB+, with a count above 0, not "${text}".`,
         );
+      }
       return accelerator ?? [];
     });
     return { options, ordered: Array.isArray(value) };

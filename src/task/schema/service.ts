@@ -28,8 +28,9 @@ const replicaPolicy = z
   })
   .superRefine(({ min_replicas: min, max_replicas: max, target_qps_per_replica: qps }, context) => {
     if (max === undefined) {
-      if (qps !== undefined)
+      if (qps !== undefined) {
         refuse(context, ["target_qps_per_replica"], 'needs "max_replicas" to scale up to. Add it.');
+      }
     } else if (max < min) refuse(context, ["max_replicas"], "is below min_replicas. Raise it.");
     else if (max !== min && qps === undefined) {
       refuse(
@@ -50,10 +51,12 @@ export const poolSchema = z
   })
   .partial()
   .superRefine(({ min_workers: min, max_workers: max }, context) => {
-    if (min !== undefined && max === undefined)
+    if (min !== undefined && max === undefined) {
       refuse(context, ["min_workers"], 'needs "max_workers" beside it. Add it.');
-    if (min !== undefined && max !== undefined && max < min)
+    }
+    if (min !== undefined && max !== undefined && max < min) {
       refuse(context, ["max_workers"], "is below min_workers. Raise it.");
+    }
   });
 
 export const serviceSchema = z
@@ -70,6 +73,7 @@ export const serviceSchema = z
   })
   .partial()
   .superRefine(({ replicas, replica_policy }, context) => {
-    if (replicas !== undefined && replica_policy)
+    if (replicas !== undefined && replica_policy) {
       refuse(context, ["replicas"], 'cannot stand beside "replica_policy". Keep one of the two.');
+    }
   });

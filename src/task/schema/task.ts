@@ -99,8 +99,9 @@ export const taskSchema = z
   .partial()
   .superRefine((task, context) => {
     if (task.service && task.pool) refuse(context, ["pool"], 'cannot stand beside "service". Keep one of the two.');
-    if (task.roles && task.num_nodes)
+    if (task.roles && task.num_nodes) {
       refuse(context, ["num_nodes"], 'cannot stand beside "roles", which count the nodes. Remove it.');
+    }
     for (const destination of Object.keys(task.file_mounts ?? {})) {
       if (task.workdir && /^(~\/sky_workdir|\.)$/.test(destination)) {
         refuse(context, ["file_mounts", destination], "is where the workdir goes. Choose another destination.");
@@ -109,8 +110,9 @@ export const taskSchema = z
     const login = ["USERNAME", "PASSWORD", "SERVER"].map((part) => `SKYPILOT_DOCKER_${part}`);
     for (const field of ["envs", "secrets"] as const) {
       const missing = login.filter((variable) => !Object.hasOwn(task[field] ?? {}, variable));
-      if (missing.length % login.length !== 0)
+      if (missing.length % login.length !== 0) {
         refuse(context, [field], `has part of a Docker login. Add ${missing.join(" and ")}.`);
+      }
     }
   });
 

@@ -6,7 +6,7 @@ import type { Context } from "../context.js";
 import { JobQueue } from "../jobs/queue.js";
 import { Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
-import { nextStep } from "./next-step.js";
+import { type ClusterStep, nextStep } from "./next-step.js";
 
 const sessionCheckMs = 10_000;
 
@@ -73,16 +73,13 @@ export class Cluster {
 
   /** Whether it is on its way to being stopped or down, or is about to be. */
   get isLeaving(): boolean {
-    const { action } = nextStep(
-      { ...this.record, idleSince: this.idleSince },
-      this.queue.gangs.size,
-      this.context.clock.now(),
-    );
+    const { action } = this.next();
     return this.record.endedAt === null && !this.hasSessions && action !== "wait" && action !== "provision";
   }
 
-  private get idleSince(): number {
-    return Math.max(this.record.idleSince, this.lastBusyAt);
+  private next(): ClusterStep {
+    const idleSince = Math.max(this.record.idleSince, this.lastBusyAt);
+    return nextStep({ ...this.record, idleSince }, this.queue.gangs.size, this.context.clock.now());
   }
 
   poke(): void {
@@ -105,7 +102,7 @@ export class Cluster {
     if (record.autostop && this.lastBusyAt > record.idleSince) {
       await this.context.store.updateCluster(record, { idleSince: this.lastBusyAt });
     }
-    const step = nextStep(record, queue.gangs.size, clock.now());
+    const step = this.next();
     if (step.action === "provision") this.reconciler.background("provision", () => this.provision());
     else if (step.action === "cancel_jobs") {
       await queue.cancel([...queue.gangs.values()].flatMap(({ job }) => (job.cancelledAt === null ? job.number : [])));
@@ -164,12 +161,7 @@ export class Cluster {
       }
     }
     await this.admission.run(async () => {
-      if (
-        nextStep({ ...this.record, idleSince: this.idleSince }, this.queue.gangs.size, this.context.clock.now())
-          .action !== "autostop"
-      ) {
-        return;
-      }
+      if (this.next().action !== "autostop") return;
       await this.update({ goal: this.record.autostop?.down ? "down" : "stopped", status: "AUTOSTOPPING" });
     });
   }

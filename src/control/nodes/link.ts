@@ -23,6 +23,8 @@ const maxBackoffMs = 5000;
 const helloTimeoutMs = 60_000;
 const probeTimeoutMs = 5000;
 const maxSilentBeats = 3;
+const shortLifeMs = 1000;
+const toleratedShortLives = 2;
 
 /** The server's connection to one node. It is made on demand, and whoever needs it asks again after a failure. */
 export class Link {
@@ -34,6 +36,8 @@ export class Link {
   private attempt: Promise<Agent> | undefined;
   /** Counts `close` calls, so that a try begun before one does not outlive it. */
   private epoch = 0;
+  /** How many connections in a row broke just after they were made. Redialling those at once would spin. */
+  private shortLives = 0;
   private clockOffset = 0;
   private heard = { bytes: 0, beatsAgo: 0 };
 
@@ -115,7 +119,8 @@ export class Link {
     const { clock, home, log } = this.context;
     const epoch = this.epoch;
     const since = this.trouble?.since ?? clock.now();
-    if (this.trouble) await sleep(backoffMs(this.trouble.tries, maxBackoffMs), clock);
+    const failures = this.trouble?.tries ?? this.shortLives - toleratedShortLives;
+    if (failures > 0) await sleep(backoffMs(failures, maxBackoffMs), clock);
     const checkWanted = (): void => {
       if (epoch !== this.epoch) throw new SkyliftError("unreachable", "the connection was closed");
     };
@@ -139,7 +144,11 @@ export class Link {
         cancelTimeout();
       }
       [this.current, this.ended, this.trouble, this.connectedAt] = [agent, ended, undefined, clock.now()];
-      void agent.closed.then(() => this.owner.onChange());
+      void agent.closed.then(() => {
+        const diedYoung = epoch === this.epoch && clock.now() - this.connectedAt < shortLifeMs;
+        this.shortLives = diedYoung ? this.shortLives + 1 : 0;
+        this.owner.onChange();
+      });
       return agent;
     } catch (cause) {
       const { code, message } = explain(cause, home);

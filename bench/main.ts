@@ -7,6 +7,7 @@ import { agentPid, Lab, rssMb } from "../test/support/lab.js";
 import { torchEnvironment } from "../test/support/python.js";
 import { SshRig } from "../test/support/ssh-rig.js";
 import { formatRow, header, type Row, race, time } from "./measure.js";
+import { packing } from "./packing.js";
 
 const cli = [process.execPath, resolve("dist/cli.cjs")];
 
@@ -110,9 +111,9 @@ const rig = await SshRig.start([{}]);
 const lab = new Lab(rig.lab());
 try {
   const inHub = (...command: string[]): number => time([...rig.inHub, ...command], { cwd: lab.project, env: lab.env });
-  console.log(header);
-  for (const [name, rows] of Object.entries({ commands, launch, torch, sync })) {
-    if (!wanted(name)) continue;
+  const races = Object.entries({ commands, launch, torch, sync }).filter(([name]) => wanted(name));
+  if (races.length > 0) console.log(header);
+  for (const [name, rows] of races) {
     if (name !== "commands") await lab.ok("down", "--all", "-y");
     for await (const row of rows({ lab, rig, inHub })) console.log(formatRow(row));
   }
@@ -123,6 +124,7 @@ try {
     await lab.ok("launch", "-c", "idle", "--infra", "ssh/h1", "true");
     await idle(lab, "idle", "after one launch");
   }
+  if (wanted("pack")) await packing(lab);
 } finally {
   await lab.close();
   await rig.stop();

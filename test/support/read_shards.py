@@ -99,4 +99,5 @@ folder, wanted = Path(sys.argv[1]), sys.argv[2]
 manifest = json.loads((folder / "dataset.json").read_text())
 read = globals()[f"read_{manifest['format']}"]
 shards = next(split["shards"] for split in manifest["splits"] if split["name"] == wanted)
-print(json.dumps([describe(it, manifest["labels"]) for shard in shards for it in read(folder / shard["name"], manifest)]))
+samples = (sample for shard in shards for sample in read(folder / shard["name"], manifest))
+print(json.dumps([describe(sample, manifest["labels"]) for sample in samples]))

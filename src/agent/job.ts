@@ -1,4 +1,14 @@
-import { type FSWatcher, mkdirSync, readdirSync, watch, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  existsSync,
+  type FSWatcher,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  renameSync,
+  watch,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { systemClock } from "../base/clock.js";
 import { unlessMissing } from "../base/errors.js";
@@ -170,6 +180,21 @@ export class Job {
 
   get hasOutputs(): boolean {
     return (unlessMissing(() => readdirSync(join(this.dir, "out"))) ?? []).length > 0;
+  }
+
+  markFetched(): void {
+    closeSync(openSync(join(this.dir, "fetched"), "w"));
+  }
+
+  get hasUnfetchedOutputs(): boolean {
+    return this.hasOutputs && !existsSync(join(this.dir, "fetched"));
+  }
+
+  /** Moves the outputs to where they outlast the job's folder, and gives that place. */
+  keepOutputs(): string {
+    const place = `unfetched-outputs-${this.journal.assignment.job}`;
+    renameSync(join(this.dir, "out"), join(this.node.home, place));
+    return `~/${place}`;
   }
 
   private rest(): void {

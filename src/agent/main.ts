@@ -1,5 +1,4 @@
 // The agent. Usage: node agent.cjs NODE_DIR [--profile], reading from the server on descriptor 3 and writing on 4.
-import { renameSync } from "node:fs";
 import { Socket } from "node:net";
 import { join } from "node:path";
 import { removeTree } from "../base/files.js";
@@ -46,12 +45,11 @@ function handlers(node: NodeDir, queue: Queue, transfers: Transfers, leave: () =
     },
     openTarget: ({ destination }) => transfers.openTarget(destination),
     openOutputs: ({ job }) => transfers.openOutputs(join(queue.find(job).dir, "out")),
-    skippedOutputs: ({ transfer }) => transfers.skipped(transfer),
-    keepOutputs({ job }) {
-      const place = `unfetched-outputs-${job}`;
-      renameSync(join(queue.find(job).dir, "out"), join(node.home, place));
-      return `~/${place}`;
+    finishOutputs({ job, transfer }) {
+      queue.find(job).markFetched();
+      return transfers.skipped(transfer);
     },
+    keepOutputs: ({ job }) => queue.find(job).keepOutputs(),
     offer: ({ transfer, entries }) => transfers.target(transfer).offer(entries),
     write: ({ transfer, pieces }) => transfers.target(transfer).write(pieces).then(done),
     finish: ({ transfer }) => transfers.target(transfer).finish().then(done),

@@ -65,7 +65,10 @@ export class Queue {
   }
 
   async forget(number: number): Promise<void> {
-    await this.close(number, this.jobs.get(number)?.holdsResources ?? false);
+    const job = this.jobs.get(number);
+    await this.close(number, job?.holdsResources ?? false);
+    // The server may have given up on this node while it was out of reach.
+    if (job?.hasUnfetchedOutputs) job.keepOutputs();
     this.jobs.delete(number);
     this.refused.delete(number);
     // Renamed first, so that a half-deleted job is never read back.

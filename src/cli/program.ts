@@ -21,6 +21,7 @@ import { status } from "./commands/status.js";
 import { stop } from "./commands/stop.js";
 import { storage } from "./commands/storage.js";
 import { validate } from "./commands/validate.js";
+import { print, say } from "./terminal.js";
 
 const groups = {
   "Jobs:": { launch, exec, queue, logs, cancel, download, validate },
@@ -39,6 +40,7 @@ export function createProgram(only?: string): Command {
     .version(version)
     .enablePositionalOptions()
     .helpCommand(false)
+    .configureOutput({ writeOut: print, writeErr: (text) => say(text.trimEnd()) })
     .exitOverride()
     .showHelpAfterError("Add --help to see how it is used.")
     .addHelpText("after", "\nTo begin:\n  skylift launch 'echo hello'");

@@ -78,6 +78,7 @@ export interface AgentCalls {
   read(params: { job: number; rank?: number; offset: number }): Uint8Array;
   /** Ends the job here and frees its resources. With `kill`, returns once its last descendant is gone. */
   close(params: { job: number; kill: boolean }): { report: JobReport; hasOutputs: boolean } | null;
+  /** Outputs that the server has not fetched are kept. */
   forget(params: { job: number }): null;
   /** The path of a program that opens a shell in the cluster, or runs its argument there. */
   prepareShell(params: null): string;
@@ -89,8 +90,8 @@ export interface AgentCalls {
   /** These open a transfer and give its number. */
   openTarget(params: { destination: string }): number;
   openOutputs(params: { job: number }): number;
-  /** The first few that the transfer could not read. */
-  skippedOutputs(params: { transfer: number }): string[];
+  /** Says that the server has the outputs. Gives the first few that the transfer could not read. */
+  finishOutputs(params: { job: number; transfer: number }): string[];
   /** Moves a job's outputs into the cluster's home, where forgetting the job leaves them. Gives the place. */
   keepOutputs(params: { job: number }): string;
   offer(params: { transfer: number; entries: SyncEntry[] }): SyncWant[];

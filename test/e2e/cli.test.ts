@@ -131,3 +131,9 @@ test("the references name every command, flag and field", () => {
   expect(missing("docs/cli.md", words(createProgram()))).toEqual([]);
   expect(missing("docs/task-file.md", Object.keys({ ...taskSchema.shape, ...resourcesSchema.shape }))).toEqual([]);
 });
+
+test("a reader that stops early gets no stack trace", async () => {
+  const client = useLab().start(["launch", "--help"]);
+  client.child.stdout?.destroy();
+  expect(await client.done).toMatchObject({ code: 141, stderr: "" });
+});

@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
-import { appendFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { appendFileSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { a100, agentPid, type Lab, processesWith } from "../support/lab.js";
 import { SshRig } from "../support/ssh-rig.js";
@@ -187,7 +187,17 @@ test("a killed server leaves no ssh behind, even under a running job", async () 
 
 test("a node that stays silent is named and its gang ended; when it is back, its rank is stopped", async () => {
   const lab = useGroup({ timeouts: { node_lost: "2s" } });
-  const client = lab.start(["launch", "-c", "c", "--num-nodes", "3", "echo up; sleep 1000"]);
+  const client = lab.start([
+    "launch",
+    "-c",
+    "c",
+    "--num-nodes",
+    "3",
+    "--down",
+    "-i",
+    "60",
+    "echo 1 > $SKYLIFT_OUT/part; echo up; sleep 1000",
+  ]);
   await expect.poll(() => client.stdout().match(/up/g)?.length).toBe(3);
   cut(2);
   expect(await client.done).toMatchObject({
@@ -198,6 +208,10 @@ test("a node that stays silent is named and its gang ended; when it is back, its
   rig.heal(2);
   await expect.poll(() => rig.processes(2)).not.toContain("sleep 1000");
   await lab.ok("exec", "c", "--num-nodes", "3", "true");
+  const [cluster] = await lab.clusters();
+  const kept = () => cluster?.nodes.map(({ home }) => existsSync(`${home}/unfetched-outputs-1/part`));
+  await expect.poll(kept).toEqual([false, true, false]);
+  expect(cluster?.autostop?.down).toBe(false);
 });
 
 test("after a host restarts, its job has failed and does not run again", async () => {
@@ -300,4 +314,24 @@ test("outputs that cannot be read are named and kept, and the rest come back", a
     "STOPPED",
   ]);
   expect(await lab.ok("launch", "-c", "c", "ls ~/unfetched-outputs-1")).toBe("by-root\nlocked\nmodel\n");
+});
+
+test("on a terminal, the first launch asks before it touches the user's SSH config, and only once", async () => {
+  for (const answer of ["n", "y"]) {
+    const lab = useLab(rig.lab());
+    const own = `Include ${rig.configFile}\n`;
+    lab.write({ config: own, [join(lab.home, "config.yaml")]: `ssh: {config_file: ${lab.path("config")}}` });
+    const command = `${rig.inHub.join(" ")} ${process.execPath} ${resolve("dist/cli.cjs")} launch -c box --infra ssh/h1 true`;
+    await lab.ok("launch", "-c", "box", "--infra", "ssh/h1");
+    const onTerminal = () =>
+      execFileSync("script", ["-qec", command, "/dev/null"], {
+        env: lab.env,
+        input: `${answer}\n`,
+        encoding: "utf8",
+        timeout: 30_000,
+      });
+    expect(onTerminal()).toContain(`Add an Include line to ${lab.path("config")}`);
+    expect(lab.read("config") === own).toBe(answer === "n");
+    expect(onTerminal()).not.toContain("Add an Include line");
+  }
 });

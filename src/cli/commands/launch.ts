@@ -40,7 +40,7 @@ export function launch(program: Command): void {
     .argument("[TASK...]", "a task file, or a shell command")
     .option("-c, --cluster <NAME>", "the cluster to use or make")
     .option("-y, --yes", "do not ask")
-    .option("--dryrun", "show where it would run, and do nothing")
+    .option("--dryrun", "show where it would run, and do nothing; takes --json")
     .option("-r, --retry-until-up", "wait for room instead of failing")
     .option("--no-setup", "skip setup")
     .option("--fast", "skip setup if the cluster is up already")

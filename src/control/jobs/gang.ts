@@ -240,7 +240,11 @@ export class Gang {
       members.filter((member) => member.closed?.hasOutputs).map((member) => member.node),
     );
     const notices = members.flatMap(({ name, lost, report, outputsProblem }) => [
-      ...(lost ? [`The end of the logs and outputs of ${name} may be missing: ${lost.reason}.`] : []),
+      ...(lost
+        ? [
+            `The end of the logs and outputs of ${name} may be missing: ${lost.reason}. If it comes back, its outputs are kept there as ~/unfetched-outputs-${this.job.number}.`,
+          ]
+        : []),
       ...(outputsProblem ? [`Not all of $SKYLIFT_OUT came back from ${name}. ${outputsProblem}`] : []),
       ...[report?.setup ?? [], report?.ranks ?? []]
         .flat()
@@ -252,9 +256,9 @@ export class Gang {
       );
     }
     const { record } = this.host;
-    if (record.autostop?.down && members.some((member) => member.outputsProblem)) {
+    if (record.goal === "up" && record.autostop?.down && members.some((member) => member.holdsOutputs)) {
       await this.context.store.updateCluster(record, { autostop: { ...record.autostop, down: false } });
-      notices.push(`So that those files are not lost, cluster ${record.name} will stop instead of going down.`);
+      notices.push(`So that no output is lost, cluster ${record.name} will stop instead of going down.`);
     }
     const { status, outcome } = judge(view);
     const exits = members.flatMap(({ report }) =>

@@ -47,6 +47,14 @@ export class Member implements Part {
     return this.closed !== undefined && this.undrained().length === 0 && (this.pulled || !this.closed.hasOutputs);
   }
 
+  /** Whether the node has, or may have, results that the server lacks. */
+  get holdsOutputs(): boolean {
+    return (
+      this.outputsProblem !== undefined ||
+      (this.lost !== undefined && !this.pulled && this.closed?.hasOutputs !== false && this.link.trouble !== undefined)
+    );
+  }
+
   /** Whether what happened while the link was down has arrived, or cannot. */
   get hasCaughtUp(): boolean {
     if (this.link.trouble || this.isFinished) return true;

@@ -40,7 +40,7 @@ export async function pullOutputs(
   };
   try {
     await transfer(source, renaming, progress);
-    return await agent.call("skippedOutputs", { transfer: id });
+    return await agent.call("finishOutputs", { job, transfer: id });
   } finally {
     agent.notify("closeTransfer", { transfer: id });
   }

@@ -60,7 +60,7 @@ export class Job {
     private readonly node: NodeDir,
     readonly journal: Journal,
     private readonly capacity: () => Capacity,
-    private readonly onReport: () => void,
+    private readonly onReport: (report: JobReport) => void,
   ) {
     const { assignment, allotment, admittedAt } = journal;
     this.dir = node.path("jobs", String(assignment.job));
@@ -138,10 +138,11 @@ export class Job {
     }
     if (this.phase === "done") this.rest();
     this.changed.notify();
-    const report = JSON.stringify(this.report());
-    if (report === this.lastReport) return;
-    this.lastReport = report;
-    this.onReport();
+    const report = this.report();
+    const text = JSON.stringify(report);
+    if (text === this.lastReport) return;
+    this.lastReport = text;
+    this.onReport(report);
   }
 
   release(port: number): void {

@@ -1,5 +1,6 @@
-import { closeSync, fsyncSync, openSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { replaceFile } from "../base/disk.js";
 import { isDiskFull, unlessMissing } from "../base/errors.js";
 import type { Assignment, Capacity } from "../protocol/agent.js";
 
@@ -26,15 +27,7 @@ export function readJournal(jobDir: string): Journal | undefined {
 
 /** With `durable`, the journal outlasts a power cut, so that a restarted machine does not run the job again. */
 export function writeJournal(jobDir: string, journal: Journal, { durable = false } = {}): void {
-  const file = join(jobDir, "journal.json");
-  const fd = openSync(`${file}.new`, "w");
-  try {
-    writeFileSync(fd, JSON.stringify({ version: formatVersion, ...journal }));
-    if (durable) fsyncSync(fd);
-  } finally {
-    closeSync(fd);
-  }
-  renameSync(`${file}.new`, file);
+  replaceFile(join(jobDir, "journal.json"), JSON.stringify({ version: formatVersion, ...journal }), { flush: durable });
 }
 
 /** For steps that must go ahead on a full disk, such as stopping the job that filled it. */

@@ -1,6 +1,7 @@
 import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, join, posix } from "node:path";
+import { replaceFile } from "../base/disk.js";
 import { SkyliftError, unlessMissing } from "../base/errors.js";
 import { program } from "./programs.js";
 
@@ -37,14 +38,13 @@ export class MountView {
     const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
     const root = join(this.nodeDir, "root");
     const plan = join(this.nodeDir, "mounts.plan");
-    fs.writeFileSync(
-      `${plan}.new`,
+    replaceFile(
+      plan,
       this.layOut(root, paths)
         .flat()
         .map((path) => `${path}\0`)
         .join(""),
     );
-    fs.renameSync(`${plan}.new`, plan);
     const unshare = [program("unshare"), "--mount", ...(uid === 0 ? [] : ["--map-root-user"])];
     return [
       ...unshare,
@@ -81,8 +81,7 @@ export class MountView {
     if (!this.paths.some((other) => `${path}/`.startsWith(`${other}/`))) {
       if (this.paths.length === 0) this.requireNamespaces(written, path);
       this.paths.push(path);
-      fs.writeFileSync(`${this.listFile}.new`, JSON.stringify({ version: formatVersion, paths: this.paths }));
-      fs.renameSync(`${this.listFile}.new`, this.listFile);
+      replaceFile(this.listFile, JSON.stringify({ version: formatVersion, paths: this.paths }));
     }
     return join(this.nodeDir, "mounts", path);
   }

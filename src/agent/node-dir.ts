@@ -1,6 +1,7 @@
 import { copyFileSync, existsSync, mkdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
+import { replaceFile } from "../base/disk.js";
 import { errnoOf, unlessMissing } from "../base/errors.js";
 import { shellQuote } from "../base/shell.js";
 import { MountView } from "./mounts.js";
@@ -119,8 +120,7 @@ export class NodeDir {
   private writeScript(name: string, text: string): string {
     const file = this.path("lib", name);
     if (unlessMissing(() => readFileSync(file, "utf8")) === text) return file;
-    writeFileSync(`${file}.new`, text, { mode: 0o755 });
-    renameSync(`${file}.new`, file);
+    replaceFile(file, text, { mode: 0o755 });
     return file;
   }
 

@@ -117,8 +117,8 @@ export class Queue {
   }
 
   private track(journal: Journal): Job {
-    const onReport = (): void => {
-      this.send(job.report());
+    const onReport = (report: JobReport): void => {
+      this.send(report);
       void this.admitNext();
     };
     const job = new Job(this.node, journal, () => this.capacity, onReport);

@@ -1,6 +1,7 @@
 import { spawn } from "node:child_process";
-import { closeSync, existsSync, openSync, readFileSync, readSync, statfsSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, statfsSync, statSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
+import { readAt } from "../base/disk.js";
 import { errnoOf, messageOf, unlessMissing } from "../base/errors.js";
 import { isRunning } from "./processes.js";
 import { program } from "./programs.js";
@@ -83,13 +84,7 @@ export class Runner {
   }
 
   read(offset: number, end: number): Buffer {
-    const bytes = Buffer.allocUnsafe(Math.min(end - offset, maxReadBytes));
-    const fd = openSync(`${this.base}.log`, "r");
-    try {
-      return bytes.subarray(0, readSync(fd, bytes, 0, bytes.length, offset));
-    } finally {
-      closeSync(fd);
-    }
+    return readAt(`${this.base}.log`, offset, Math.min(end - offset, maxReadBytes));
   }
 
   private fail(error: unknown): void {

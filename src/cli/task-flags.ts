@@ -1,6 +1,6 @@
-import { type Stats, statSync } from "node:fs";
 import { type Command, Option } from "commander";
 import type { TaskInput, TaskOptions } from "../sdk/index.js";
+import { tryStat } from "../sdk/internal.js";
 import { type CommonFlags, collect, usageError, wholeNumber } from "./flags.js";
 import { sayMessage } from "./terminal.js";
 
@@ -141,20 +141,12 @@ export function commandLine(words: string[]): string {
 export const commandHint = "A command's own flags go inside quotes with it, or after --. Add --help to see Skylift's.";
 
 function exists(path: string): boolean {
-  return statOf(path) !== undefined;
+  return tryStat(path) !== undefined;
 }
 
 /** A pipe, or a file that could not be run, can only be meant as a task. */
 function isDataFile(path: string): boolean {
-  const stats = statOf(path);
+  const stats = tryStat(path);
   if (path === "/dev/stdin" || stats?.isFIFO()) return true;
   return stats?.isFile() === true && (stats.mode & 0o111) === 0 && /[./]/.test(path) && !/\.(sh|py)$/.test(path);
-}
-
-function statOf(path: string): Stats | undefined {
-  try {
-    return statSync(path);
-  } catch {
-    return undefined;
-  }
 }

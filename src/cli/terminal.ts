@@ -1,6 +1,6 @@
 import { writeSync } from "node:fs";
 import { isatty } from "node:tty";
-import { errnoOf, formatBytes, formatDuration } from "../sdk/internal.js";
+import { errnoOf, formatBytes, formatDuration, plural } from "../sdk/internal.js";
 
 const pause = new Int32Array(new SharedArrayBuffer(4));
 const sigpipeExitCode = 141;
@@ -84,6 +84,14 @@ export function ago(time: string | null): string {
 
 export function gpuList(counts: Record<string, number>): string[] {
   return Object.entries(counts).map(([name, count]) => `${name}:${count}`);
+}
+
+/** Such as "2 x 8 CPUs, A100:4". */
+export function formatNodes(
+  count: number,
+  { cpus, accelerators }: { cpus: number; accelerators: Record<string, number> },
+): string {
+  return `${count} x ${[plural(cpus, "CPU"), ...gpuList(accelerators)].join(", ")}`;
 }
 
 const progressAfterMs = 500;

@@ -1,5 +1,5 @@
-import { statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { tryStat } from "../base/disk.js";
 import { catalogue, labelsOf } from "./catalog.js";
 import { checkShards, type Dataset, manifestName, readManifest, summarize } from "./manifest.js";
 import { localPath, type SourceOptions } from "./options.js";
@@ -11,15 +11,7 @@ export async function inspect(cwd: string, written: string, options: SourceOptio
   const folder = basename(path) === manifestName ? dirname(path) : path;
   const packed = readManifest(folder);
   if (!packed) return inspectSource(path, { ...options, images: options.images && localPath(cwd, options.images) });
-  return checkShards(packed, folder, (file) => sizeOf(join(folder, file)));
-}
-
-function sizeOf(file: string): number | undefined {
-  try {
-    return statSync(file).size;
-  } catch {
-    return undefined;
-  }
+  return checkShards(packed, folder, (file) => tryStat(join(folder, file))?.size);
 }
 
 async function inspectSource(path: string, options: SourceOptions): Promise<Dataset> {
@@ -32,7 +24,8 @@ async function inspectSource(path: string, options: SourceOptions): Promise<Data
     signal: options.signal,
     onReject: () => unreadable++,
     onSample(sample) {
-      const bytes = sample.file === undefined ? Buffer.byteLength(sample.cells?.join(",") ?? "") : sizeOf(sample.file);
+      const bytes =
+        sample.file === undefined ? Buffer.byteLength(sample.cells?.join(",") ?? "") : tryStat(sample.file)?.size;
       if (bytes === undefined) return void unreadable++;
       const tally = tallies.get(sample.split ?? "all") ?? { samples: 0, bytes: 0, labels: new Map() };
       tallies.set(sample.split ?? "all", tally);

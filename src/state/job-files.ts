@@ -1,5 +1,6 @@
-import { appendFileSync, closeSync, mkdirSync, openSync, readdirSync, readSync, statSync } from "node:fs";
+import { appendFileSync, mkdirSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { readAt } from "../base/disk.js";
 import { unlessMissing } from "../base/errors.js";
 import type { JobRecord } from "./records.js";
 
@@ -31,14 +32,7 @@ export class JobFiles {
 
   /** At most one block, from `offset` up to `end`. */
   read(stream: string, offset: number, end: number): Buffer {
-    const bytes = Buffer.allocUnsafe(Math.max(0, Math.min(blockBytes, end - offset)));
-    if (bytes.length === 0) return bytes;
-    const fd = openSync(this.log(stream), "r");
-    try {
-      return bytes.subarray(0, readSync(fd, bytes, 0, bytes.length, offset));
-    } finally {
-      closeSync(fd);
-    }
+    return end > offset ? readAt(this.log(stream), offset, Math.min(blockBytes, end - offset)) : Buffer.alloc(0);
   }
 
   /** The offset at which the last `lines` lines begin. */

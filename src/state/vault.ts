@@ -1,5 +1,6 @@
 import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
-import { readFileSync, renameSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
+import { replaceFile } from "../base/disk.js";
 import { SkyliftError, unlessMissing } from "../base/errors.js";
 
 const format = "v1";
@@ -38,8 +39,7 @@ export class Vault {
     this.key ??= unlessMissing(() => readFileSync(this.keyFile));
     if (this.key) return this.key;
     const key = randomBytes(32);
-    writeFileSync(`${this.keyFile}.new`, key, { mode: 0o600, flush: true });
-    renameSync(`${this.keyFile}.new`, this.keyFile);
+    replaceFile(this.keyFile, key, { mode: 0o600, flush: true });
     this.key = key;
     return key;
   }

@@ -1,6 +1,7 @@
-import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { Packr } from "msgpackr/pack";
+import { replaceFile } from "../base/disk.js";
 import { unlessMissing } from "../base/errors.js";
 import type { RawPath } from "../protocol/sync.js";
 
@@ -23,6 +24,5 @@ export function readLedger(file: string): Ledger {
 
 export function writeLedger(file: string, ledger: Ledger): void {
   mkdirSync(dirname(file), { recursive: true });
-  writeFileSync(`${file}.new`, packr.pack([formatVersion, [...ledger.keys()], [...ledger.values()]]));
-  renameSync(`${file}.new`, file);
+  replaceFile(file, packr.pack([formatVersion, [...ledger.keys()], [...ledger.values()]]));
 }

@@ -1,6 +1,5 @@
 import type { Command } from "commander";
 import { type LaunchOptions, type Plan, SkyliftError } from "../../sdk/index.js";
-import { plural } from "../../sdk/internal.js";
 import { type AttachFlags, attach, withAttachFlags } from "../attach.js";
 import {
   type AutostopFlags,
@@ -16,7 +15,7 @@ import {
 } from "../flags.js";
 import { untilUp } from "../retry.js";
 import { type TaskFlags, taskInput, taskOptions, withTaskFlags } from "../task-flags.js";
-import { gpuList, isInteractive, printJson, printTable, say, sayMessage } from "../terminal.js";
+import { formatNodes, isInteractive, printJson, printTable, say, sayMessage } from "../terminal.js";
 import { offerSshEntries } from "./ssh.js";
 
 interface Flags extends TaskFlags, AttachFlags, AutostopFlags {
@@ -78,7 +77,7 @@ async function run(words: string[], flags: Flags, command: Command): Promise<voi
     if (flags.dryrun) return wantsJson(flags) ? printJson(plan) : printPlan(plan);
     const [best] = plan.offers;
     if (!plan.reuses_cluster && best) {
-      await confirm(`Launch a new cluster on ${best.infra} (${describeNodes(best)})?`, flags);
+      await confirm(`Launch a new cluster on ${best.infra} (${formatNodes(best.hosts.length, best)})?`, flags);
     }
   }
   const job = await untilUp(() => sky.launch(task, options), flags);
@@ -104,14 +103,10 @@ function refuseUnsupported({ resize, cloneDiskFrom, workspace = "default" }: Fla
   }
 }
 
-function describeNodes({ hosts, cpus, accelerators }: Plan["offers"][number]): string {
-  return `${hosts.length} x ${[plural(cpus, "CPU"), ...gpuList(accelerators)].join(", ")}`;
-}
-
 function printPlan({ offers }: Plan): void {
   const rows = offers.map((offer) => [
     offer.infra,
-    describeNodes(offer),
+    formatNodes(offer.hosts.length, offer),
     [...new Set(offer.hosts)].join(", "),
     offer.hourly_cost.toFixed(2),
   ]);

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
 import type { JobInfo } from "../../sdk/index.js";
-import { formatDuration, isFinal, plural } from "../../sdk/internal.js";
+import { formatDuration, isFinal } from "../../sdk/internal.js";
 import { expandNames } from "../cluster-names.js";
 import { type CommonFlags, client, subcommand, unlisted, wantsJson, withJson } from "../flags.js";
-import { ago, gpuList, printJson, printTable, say } from "../terminal.js";
+import { ago, formatNodes, printJson, printTable, say } from "../terminal.js";
 
 export function queue(program: Command): void {
   const command = subcommand(program, "queue", "List a cluster's jobs, newest first", "queue train --skip-finished")
@@ -22,7 +22,7 @@ export function queue(program: Command): void {
 }
 
 function row(job: JobInfo): (string | number)[] {
-  const resources = `${job.num_nodes} x ${[plural(job.cpus, "CPU"), ...gpuList(job.accelerators)].join(", ")}`;
+  const resources = formatNodes(job.num_nodes, job);
   const end = job.ended_at === null ? Date.now() : Date.parse(job.ended_at);
   const duration = job.started_at === null ? "-" : formatDuration(Math.max(0, end - Date.parse(job.started_at)));
   return [

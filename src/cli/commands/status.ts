@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { type ClusterInfo, SkyliftError } from "../../sdk/index.js";
-import { formatDuration, plural } from "../../sdk/internal.js";
+import { formatDuration } from "../../sdk/internal.js";
 import { matchesGlob } from "../cluster-names.js";
 import {
   type CommonFlags,
@@ -12,7 +12,7 @@ import {
   wholeNumber,
   withJson,
 } from "../flags.js";
-import { ago, gpuList, print, printJson, printTable, say } from "../terminal.js";
+import { ago, formatNodes, print, printJson, printTable, say } from "../terminal.js";
 
 interface Flags extends CommonFlags {
   refresh?: boolean;
@@ -58,7 +58,7 @@ export function status(program: Command): void {
 }
 
 function row({ name, status, infra, num_nodes, cpus, accelerators, autostop, launched_at }: ClusterInfo): string[] {
-  const resources = `${num_nodes} x ${[plural(cpus, "CPU"), ...gpuList(accelerators)].join(", ")}`;
+  const resources = formatNodes(num_nodes, { cpus, accelerators });
   const idle = autostop ? `${formatDuration(autostop.idle_minutes * 60_000)}${autostop.down ? " (down)" : ""}` : "-";
   return [name, status, infra, resources, idle, ago(launched_at)];
 }

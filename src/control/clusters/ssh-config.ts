@@ -1,5 +1,6 @@
-import { existsSync, mkdirSync, readFileSync, realpathSync, renameSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, realpathSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { replaceFile } from "../../base/disk.js";
 import { unlessMissing } from "../../base/errors.js";
 import { expandTilde } from "../../base/home.js";
 import type { SshConfigInfo } from "../../protocol/api.js";
@@ -63,6 +64,5 @@ function readText(file: string): string {
 }
 
 function replace(file: string, content: string | Buffer): void {
-  writeFileSync(`${file}.new`, content, { mode: (statSync(file, { throwIfNoEntry: false })?.mode ?? 0o600) & 0o777 });
-  renameSync(`${file}.new`, file);
+  replaceFile(file, content, { mode: (statSync(file, { throwIfNoEntry: false })?.mode ?? 0o600) & 0o777 });
 }

@@ -13,7 +13,7 @@ import { assign, gangNodes } from "./assignment.js";
 import { Member } from "./member.js";
 import { mergeOutputs } from "./outputs.js";
 import { type JobSecrets, stage } from "./staging.js";
-import { activeStatus, decide, type GangView, judge } from "./verdict.js";
+import { activeStatus, decide, exitsOf, type GangView, judge } from "./verdict.js";
 
 export interface GangHost {
   readonly record: ClusterRecord;
@@ -246,9 +246,7 @@ export class Gang {
           ]
         : []),
       ...(outputsProblem ? [`Not all of $SKYLIFT_OUT came back from ${name}. ${outputsProblem}`] : []),
-      ...[report?.setup ?? [], report?.ranks ?? []]
-        .flat()
-        .flatMap(({ exit }) => (exit?.code === 0 && exit.problem ? `On ${name}, ${exit.problem}.` : [])),
+      ...exitsOf(report).flatMap((exit) => (exit?.code === 0 && exit.problem ? `On ${name}, ${exit.problem}.` : [])),
     ]);
     if (renamed.length > 0) {
       notices.push(
@@ -261,9 +259,7 @@ export class Gang {
       notices.push(`So that no output is lost, cluster ${record.name} will stop instead of going down.`);
     }
     const { status, outcome } = judge(view);
-    const exits = members.flatMap(({ report }) =>
-      [report?.setup ?? [], report?.ranks ?? []].flat().flatMap(({ exit }) => exit?.at ?? []),
-    );
+    const exits = members.flatMap(({ report }) => exitsOf(report).flatMap((exit) => exit?.at ?? []));
     // It may have ended long before a server heard of it.
     const endedAt = exits.length > 0 && !members.some(({ lost }) => lost) ? Math.round(Math.max(...exits)) : undefined;
     await this.end(status, { ...outcome, hasOutputs: this.files.hasOutputs }, notices, {

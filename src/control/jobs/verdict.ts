@@ -25,9 +25,14 @@ export type Decision = { action: "wait" } | { action: "release"; port: number } 
 
 const failed = (exit: Exit | undefined): exit is Exit => exit !== undefined && exit.code !== 0 && !exit.stopped;
 
+/** How each process that the node started has ended, `setup` first. Undefined for one that still runs. */
+export function exitsOf(report: JobReport | undefined): (Exit | undefined)[] {
+  return [report?.setup ?? [], report?.ranks ?? []].flat().map(({ exit }) => exit);
+}
+
 function hasSucceeded({ report }: Part): boolean {
   if (report?.phase !== "done" || report.timedOutAt !== undefined || report.interrupted) return false;
-  return [report.setup ?? [], report.ranks].flat().every(({ exit }) => exit?.code === 0);
+  return exitsOf(report).every((exit) => exit?.code === 0);
 }
 
 /** `leader` is the node of rank 0. */

@@ -1,5 +1,6 @@
-import { readdirSync, realpathSync, statSync } from "node:fs";
+import { readdirSync, realpathSync } from "node:fs";
 import { join } from "node:path";
+import { tryStat } from "../../base/disk.js";
 import { messageOf } from "../../base/errors.js";
 import type { Reject } from "../sample.js";
 
@@ -8,11 +9,7 @@ export function isImageName(name: string): boolean {
 }
 
 export function isFolder(path: string): boolean {
-  try {
-    return statSync(path).isDirectory();
-  } catch {
-    return false;
-  }
+  return tryStat(path)?.isDirectory() ?? false;
 }
 
 /** What file managers and archivers leave behind. */

@@ -1,5 +1,5 @@
-import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
+import { tryStat } from "../../base/disk.js";
 import { SkyliftError } from "../../base/errors.js";
 import { formatList } from "../../base/format.js";
 import { didYouMean } from "../../base/suggest.js";
@@ -14,14 +14,6 @@ export interface TableOptions extends CsvOptions {
   header?: boolean;
   fileColumn?: string;
   labelColumn?: string;
-}
-
-function isFile(path: string): boolean {
-  try {
-    return statSync(path).isFile();
-  } catch {
-    return false;
-  }
 }
 
 /** Every column gets a name of its own. */
@@ -39,7 +31,8 @@ function nameColumns(cells: string[]): string[] {
 export async function readTable(file: string, options: TableOptions, warn: (text: string) => void): Promise<Source> {
   const csv = await openCsv(file, options, warn);
   const pathOf = (cell: string): string => resolve(options.images ?? dirname(file), cell.replaceAll("\\", "/"));
-  const namesFile = (cell = ""): boolean => cell !== "" && (isImageName(cell) || isFile(pathOf(cell)));
+  const namesFile = (cell = ""): boolean =>
+    cell !== "" && (isImageName(cell) || tryStat(pathOf(cell))?.isFile() === true);
   const decimalComma = csv.delimiter !== ",";
   const first = csv.head[0]?.cells ?? [];
   const isNumber = (cell = ""): boolean => readNumber(cell, decimalComma) !== undefined;

@@ -31,7 +31,7 @@ const common = {
 const lazyParts = {
   "../task/validate.js": "validate.cjs",
   "../data/index.js": "data.cjs",
-  "../storage/buckets.js": "storage.cjs",
+  "../storage/client.js": "storage.cjs",
   tar: "tar.cjs",
 };
 const splitLazyParts = {
@@ -78,7 +78,7 @@ await Promise.all([
   bundle("src/agent/main.ts", "agent.cjs"),
   bundle("src/task/validate.ts", "validate.cjs"),
   bundle("src/data/index.ts", "data.cjs", { external: ["sharp", "h5wasm"], supported: {} }),
-  bundle("src/storage/buckets.ts", "storage.cjs"),
+  bundle("src/storage/client.ts", "storage.cjs"),
   bundle("tar", "tar.cjs"),
   bundle("src/task/json-schema.ts", "json-schema.cjs"),
   bundle("src/sdk/index.ts", "index.js", {

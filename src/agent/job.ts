@@ -1,14 +1,4 @@
-import {
-  closeSync,
-  existsSync,
-  type FSWatcher,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  renameSync,
-  watch,
-  writeFileSync,
-} from "node:fs";
+import { closeSync, existsSync, type FSWatcher, mkdirSync, openSync, readdirSync, watch, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { systemClock } from "../base/clock.js";
 import { unlessMissing } from "../base/errors.js";
@@ -18,7 +8,10 @@ import { type Journal, updateJournal, writeJournal } from "./journal.js";
 import type { NodeDir } from "./node-dir.js";
 import { endMarked, type Stage } from "./processes.js";
 import { localRanks, rankEnv, visibleGpus } from "./rank-env.js";
+import { keepResults, type ResultFolder } from "./results.js";
 import { Runner } from "./runner.js";
+import type { Services } from "./services.js";
+import { Settlement } from "./settlement.js";
 
 // Covers what no event reports: an adopted wrapper's death, and file systems that cannot be watched.
 const recheckMs = 1000;
@@ -28,8 +21,10 @@ const streamName = (rank: number | undefined): string => (rank === undefined ? "
 /** This node's part of a job that has been given resources. Its whole state can be read back from its folder. */
 export class Job {
   readonly dir: string;
+  readonly settlement: Settlement;
+  private readonly node: NodeDir;
   /** Comes with each `submit`, since it is never stored. No process starts without it. */
-  secrets: Record<string, string> | undefined;
+  private secrets: Record<string, string> | undefined;
   private readonly runners = new Map<string, Runner>();
   private readonly ranks: number[];
   private readonly changed = new Signal();
@@ -43,27 +38,36 @@ export class Job {
   private cancelDeadline: (() => void) | undefined;
   private lastReport = "";
 
-  static admit(node: NodeDir, { secrets: _, ...assignment }: Assignment, allotment: Capacity, port: number): Journal {
+  static admit({ node, mounts }: Services, given: Assignment, allotment: Capacity, port: number): Journal {
+    const { secrets: _, access: __, ...assignment } = given;
     const dir = node.path("jobs", String(assignment.job));
     mkdirSync(join(dir, "out"), { recursive: true });
     for (const stage of ["setup", "run"] as const) {
       const script = assignment[stage]?.script;
       if (script !== undefined) writeFileSync(join(dir, `${stage}.sh`), script);
     }
-    const journal = { assignment, allotment, port, admittedAt: Date.now() };
+    const journal = { assignment, allotment, port, admittedAt: Date.now(), mounts: mounts.uses };
     writeJournal(dir, journal, { durable: true });
     return journal;
   }
 
   /** `capacity` is the whole node's, all of whose GPUs `setup` may see. */
   constructor(
-    private readonly node: NodeDir,
+    services: Services,
     readonly journal: Journal,
     private readonly capacity: () => Capacity,
     private readonly onReport: (report: JobReport) => void,
   ) {
     const { assignment, allotment, admittedAt } = journal;
-    this.dir = node.path("jobs", String(assignment.job));
+    this.node = services.node;
+    this.dir = this.node.path("jobs", String(assignment.job));
+    const host = {
+      dir: this.dir,
+      number: assignment.job,
+      succeeded: async () => (await this.changed.until(() => this.processPhase === "done")) && this.hasSucceeded,
+      keep: (folder: ResultFolder) => this.keep(folder),
+    };
+    this.settlement = new Settlement(services, journal, host, () => this.advance());
     this.ranks = localRanks(assignment.run, allotment);
     for (const name of [...(assignment.setup ? ["setup"] : []), ...this.ranks.map(streamName)]) {
       this.runners.set(
@@ -83,12 +87,33 @@ export class Job {
     if (assignment.runtimeMs !== undefined) {
       this.cancelDeadline = systemClock.after(admittedAt + assignment.runtimeMs - Date.now(), () => {
         this.advance();
-        if (this.phase !== "done") void this.stop({ timedOut: true });
+        if (this.processPhase !== "done") void this.stop({ timedOut: true });
       });
     }
   }
 
   get phase(): JobReport["phase"] {
+    const phase = this.processPhase;
+    if (phase === "ready" && !this.settlement.isRestored) return "setup";
+    return phase === "done" && !this.settlement.isSettled ? this.stage : phase;
+  }
+
+  private get hasSucceeded(): boolean {
+    const { released, faults = [] } = this.journal;
+    return (
+      released !== undefined &&
+      faults.length === 0 &&
+      !this.wasInterrupted &&
+      [...this.runners.values()].every(({ ending }) => ending?.code === 0)
+    );
+  }
+
+  private get wasInterrupted(): boolean {
+    const { stop, uncommitted = false } = this.journal;
+    return uncommitted || (stop !== undefined && stop.running.length > 0);
+  }
+
+  private get processPhase(): JobReport["phase"] {
     if (this.journal.stop) return this.stopped ? "done" : this.stage;
     if (this.stage === "run") {
       return this.ranks.every((rank) => this.runners.get(streamName(rank))?.ending) ? "done" : "run";
@@ -102,7 +127,7 @@ export class Job {
   }
 
   report(): JobReport {
-    const { assignment, admittedAt, released, port, stop } = this.journal;
+    const { assignment, admittedAt, released, port, stop, faults, notices } = this.journal;
     const stream = (name: string, startedAt: number): StreamReport | undefined => {
       const runner = this.runners.get(name);
       if (!runner?.isStarted) return undefined;
@@ -112,7 +137,6 @@ export class Job {
       const report = released && stream(streamName(rank), released.at);
       return report ? { rank, ...report } : [];
     });
-    const interrupted = stop !== undefined && stop.running.length > 0;
     return {
       job: assignment.job,
       phase: this.phase,
@@ -120,8 +144,17 @@ export class Job {
       setup: stream("setup", admittedAt),
       ranks,
       timedOutAt: stop?.timedOutAt,
-      interrupted,
+      interrupted: this.wasInterrupted,
+      faults,
+      notices,
     };
+  }
+
+  /** Takes what is never stored on the node. */
+  supply({ secrets, access }: Assignment): void {
+    this.secrets = secrets;
+    this.settlement.begin(access);
+    this.advance();
   }
 
   /** Takes whatever step the files on disk call for. Safe to call at any time. */
@@ -131,11 +164,15 @@ export class Job {
     for (const runner of runners) runner.check();
     const setup = this.runners.get("setup");
     if (setup?.ending && !this.ends.has("setup")) this.ends.set("setup", setup.size);
-    if (this.journal.stop || runners.some(({ ending }) => ending && ending.code !== 0)) void this.stop();
+    if (this.processPhase !== "done") this.settlement.checkMounts();
+    if (this.journal.stop || this.journal.faults || runners.some(({ ending }) => ending && ending.code !== 0))
+      void this.stop();
     else {
       if (this.phase === "ready" && !this.journal.assignment.allotment) this.markReleased(this.journal.port);
       this.startProcesses();
     }
+    // A last commit needs the credentials, which a new agent has yet to be given.
+    if (this.processPhase === "done" && this.secrets) void this.settlement.settle(this.hasSucceeded);
     if (this.phase === "done") this.rest();
     this.changed.notify();
     const report = this.report();
@@ -161,8 +198,13 @@ export class Job {
   }
 
   /** Without `kill`, what the job left running in the background lives on. */
-  async close(kill: boolean): Promise<void> {
-    if (kill && !this.closed) await this.stop();
+  async close(kill: boolean, access?: Assignment["access"]): Promise<void> {
+    if (kill && !this.closed) {
+      const stopped = this.stop();
+      if (access) this.settlement.begin(access);
+      await stopped;
+      await this.settlement.settle(this.hasSucceeded);
+    }
     for (const [name, runner] of this.runners) if (!this.ends.has(name)) this.ends.set(name, runner.size);
     this.closed = true;
     this.rest();
@@ -191,11 +233,9 @@ export class Job {
     return this.hasOutputs && !existsSync(join(this.dir, "fetched"));
   }
 
-  /** Moves the outputs to where they outlast the job's folder, and gives that place. */
-  keepOutputs(): string {
-    const place = `unfetched-outputs-${this.journal.assignment.job}`;
-    renameSync(join(this.dir, "out"), join(this.node.home, place));
-    return `~/${place}`;
+  /** Moves a folder to where it outlasts the job, and gives that place. */
+  keep(folder: ResultFolder): string {
+    return keepResults(this.node.home, this.dir, this.journal.assignment.job, folder);
   }
 
   private rest(): void {
@@ -226,8 +266,10 @@ export class Job {
     const { setup, run } = assignment;
     if (!released) start("setup", "setup", () => ({ ...visibleGpus(this.capacity()), ...setup?.env }));
     else if (run) {
+      const { checkpoints } = this.settlement;
+      const env = { ...run.env, ...(checkpoints && { SKYLIFT_CHECKPOINT_DIR: checkpoints.folder.path }) };
       for (const rank of this.ranks) {
-        start(streamName(rank), "run", () => ({ ...rankEnv(run, allotment, rank, released.port), ...run.env }));
+        start(streamName(rank), "run", () => ({ ...rankEnv(run, allotment, rank, released.port), ...env }));
       }
     }
   }
@@ -239,6 +281,7 @@ export class Job {
       this.journal.stop = { running, timedOutAt: timedOut ? Date.now() : undefined };
       updateJournal(this.dir, this.journal);
     }
+    this.settlement.checkpoints?.stop();
     this.stopping ??= this.endProcesses();
     return this.stopping;
   }

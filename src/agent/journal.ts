@@ -2,19 +2,25 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { replaceFile } from "../base/disk.js";
 import { isDiskFull, unlessMissing } from "../base/errors.js";
-import type { Assignment, Capacity } from "../protocol/agent.js";
+import type { Assignment, Capacity, JobReport } from "../protocol/agent.js";
+import type { MountUse } from "./storage/mount-table.js";
 
 const formatVersion = 1;
 
 /** What a later agent needs in order to carry on with a job. What the processes did is in the wrappers' files. */
-export interface Journal {
-  assignment: Omit<Assignment, "secrets">;
+export interface Journal extends Pick<JobReport, "faults" | "notices"> {
+  assignment: Omit<Assignment, "secrets" | "access">;
   allotment: Capacity;
   admittedAt: number;
   port: number;
   released?: { port: number; at: number };
   /** `running` are the streams that had not ended by themselves when the stop began. */
   stop?: { running: string[]; timedOutAt?: number };
+  mounts?: MountUse[];
+  /** Its ranks here succeeded, but it ended without its last commit. */
+  uncommitted?: boolean;
+  /** What it wrote has been stored, as far as it can be. */
+  settled?: boolean;
 }
 
 export function readJournal(jobDir: string): Journal | undefined {

@@ -25,9 +25,10 @@ export class MountView {
     this.paths = unlessMissing(() => JSON.parse(fs.readFileSync(this.listFile, "utf8")).paths) ?? [];
   }
 
-  /** The place on disk for `destination`, with its parent folder made. */
-  resolve(destination: string): string {
+  /** The place on disk for `destination`, with its parent folder made once `check` has passed it. */
+  resolve(destination: string, check: (place: string) => void): string {
     const place = destination.startsWith("/") ? this.addAbsolute(posix.resolve(destination)) : this.inHome(destination);
+    check(place);
     fs.mkdirSync(dirname(place), { recursive: true });
     return place;
   }
@@ -130,8 +131,10 @@ export class MountView {
     return binds;
   }
 
+  /** A link there stands for a folder of the built-in store. */
   private stored(path: string): string {
-    return join(this.nodeDir, "mounts", path);
+    const place = join(this.nodeDir, "mounts", path);
+    return fs.lstatSync(place, { throwIfNoEntry: false })?.isSymbolicLink() ? fs.readlinkSync(place) : place;
   }
 }
 

@@ -10,6 +10,7 @@ import { program } from "./programs.js";
 import enter from "./scripts/enter.sh";
 import mounts from "./scripts/mounts.sh";
 import prelude from "./scripts/prelude.sh";
+import skylift from "./scripts/skylift.sh";
 import tool from "./scripts/tool.sh";
 import wrapper from "./scripts/wrapper.sh";
 
@@ -35,11 +36,13 @@ const copiedSettings = [
 const toolHomes = { PYENV_ROOT: ".pyenv", RUSTUP_HOME: ".rustup", CARGO_HOME: ".cargo" };
 /** These would lead a job's installs, or its idea of where it is, back to the account. */
 const accountVariables =
-  /^(VIRTUAL_ENV|CONDA_(PREFIX.*|DEFAULT_ENV|SHLVL|PROMPT_MODIFIER)|PIP_(USER|TARGET|PREFIX|REQUIRE_VIRTUALENV)|PYTHONUSERBASE|XDG_(CONFIG|DATA|STATE)_HOME|BASH_ENV|ENV|SSH_.*|OLDPWD|PWD|PS1|HISTFILE|SKYLIFT_PROCESS_MARK|_)$/;
+  /^(VIRTUAL_ENV|CONDA_(PREFIX.*|DEFAULT_ENV|SHLVL|PROMPT_MODIFIER)|PIP_(USER|TARGET|PREFIX|REQUIRE_VIRTUALENV)|PYTHONUSERBASE|XDG_(CONFIG|DATA|STATE)_HOME|BASH_ENV|ENV|SSH_.*|OLDPWD|PWD|PS1|HISTFILE|SKYLIFT_(PROCESS_MARK|CHECKPOINT_DIR)|_)$/;
 
 /** The folder that holds everything of one cluster on one machine. */
 export class NodeDir {
   readonly home: string;
+  /** What the account's clusters on this machine share. */
+  readonly base: string;
   readonly marks: Marks;
   readonly mounts: MountView;
   /** What every script's environment starts from. */
@@ -51,6 +54,7 @@ export class NodeDir {
     accountEnv: NodeJS.ProcessEnv,
   ) {
     this.home = join(root, "home");
+    this.base = join(root, "../..");
     this.marks = new Marks(root);
     this.mounts = new MountView(root, this.home);
     const inherited = Object.entries(accountEnv).filter(([name]) => !accountVariables.test(name));
@@ -83,13 +87,15 @@ export class NodeDir {
       account_home: this.accountHome,
       account_path: this.env.PATH,
       node_program: process.execPath,
-      tools_dir: join(this.root, "../../tools"),
+      agent_program: process.argv[1],
+      tools_dir: join(this.base, "tools"),
     };
     const files = {
       "wrapper.sh": wrapper,
       "prelude.sh": prelude,
       "mounts.sh": mounts,
       "tool.sh": tool,
+      "skylift.sh": skylift,
       "account.sh": Object.entries(account)
         .map(([name, value]) => `${name}=${shellQuote(value ?? "")}\n`)
         .join(""),
@@ -97,6 +103,7 @@ export class NodeDir {
     };
     for (const [name, text] of Object.entries(files)) this.writeScript(name, text);
     for (const name of toolNames) ignoreExisting(() => symlinkSync("../lib/tool.sh", this.path("bin", name)));
+    ignoreExisting(() => symlinkSync("../lib/skylift.sh", this.path("bin/skylift")));
   }
 
   /** Writes the program that opens a shell in the cluster, or runs its argument as a command there, and gives its path. */

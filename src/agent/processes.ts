@@ -23,13 +23,18 @@ const killWaitMs = 30_000;
 export class Marks {
   /** Marks interactive shells. The jobs' marks follow it. */
   readonly shell: number;
+  /** Mark rclone: as a mount, and as a copy. */
+  readonly mount: number;
+  readonly helper: number;
 
   constructor(nodeDir: string) {
     this.shell = (1 + (createHash("sha256").update(nodeDir).digest().readUInt32BE() >>> 2)) * marksPerNode;
+    this.mount = this.of(0, "run");
+    this.helper = this.shell + marksPerNode - 1;
   }
 
   of(job: number, stage: Stage): number {
-    return this.shell + 1 + ((2 * job + Number(stage === "run")) % (marksPerNode - 1));
+    return this.shell + 1 + ((2 * job + Number(stage === "run")) % (marksPerNode - 2));
   }
 
   readonly includes = (mark: number): boolean => mark >= this.shell && mark < this.shell + marksPerNode;

@@ -4,10 +4,13 @@ import { removeTree } from "../base/files.js";
 import { Mutex } from "../base/signal.js";
 import { allot, remaining } from "../plan/allot.js";
 import type { AgentCalls, Assignment, Capacity, JobReport } from "../protocol/agent.js";
+import type { MountOrder } from "../protocol/storage.js";
+import type { JobCheckpoints } from "./checkpoints/job.js";
 import { Job } from "./job.js";
 import { type Journal, readJournal } from "./journal.js";
 import type { NodeDir } from "./node-dir.js";
 import { freePort } from "./ports.js";
+import type { Services } from "./services.js";
 
 /**
  * The jobs of this node. Waiting ones live only in memory: a new agent is always started by a
@@ -20,11 +23,15 @@ export class Queue {
   /** Reports on jobs that could not be set going. */
   private readonly refused = new Map<number, JobReport>();
   private readonly admitting = new Mutex();
+  private readonly forgetting = new Set<Promise<void>>();
+  private readonly node: NodeDir;
 
   constructor(
-    private readonly node: NodeDir,
+    private readonly services: Services,
     private readonly send: (report: JobReport) => void,
   ) {
+    const { node } = services;
+    this.node = node;
     for (const name of unlessMissing(() => readdirSync(node.path("jobs"))) ?? []) {
       const journal = /^\d+$/.test(name) ? readJournal(node.path("jobs", name)) : undefined;
       if (journal) this.track(journal);
@@ -45,8 +52,7 @@ export class Queue {
   async submit(assignment: Assignment, started: boolean): Promise<number> {
     if (started || this.jobs.has(assignment.job)) {
       const job = this.find(assignment.job);
-      job.secrets = assignment.secrets;
-      job.advance();
+      job.supply(assignment);
       this.send(job.report());
       return job.outputBytes;
     }
@@ -55,20 +61,44 @@ export class Queue {
     return 0;
   }
 
-  async close(number: number, kill: boolean): Promise<ReturnType<AgentCalls["close"]>> {
+  async close(number: number, kill: boolean, access?: Assignment["access"]): Promise<ReturnType<AgentCalls["close"]>> {
     await this.admitting.run(async () => this.waiting.delete(number));
     const job = this.jobs.get(number);
-    await job?.close(kill);
+    await job?.close(kill, access);
     void this.admitNext();
     const report = job?.report() ?? this.refused.get(number);
     return report ? { report, hasOutputs: job?.hasOutputs ?? false } : null;
   }
 
-  async forget(number: number): Promise<void> {
+  /** To another node's call, a job that has not arrived yet is out of reach. */
+  checkpointsOf(job: number): JobCheckpoints {
+    const found = this.jobs.get(job)?.settlement.checkpoints;
+    if (!found) throw new SkyliftError("unreachable", "A node has not been given the job yet.");
+    return found;
+  }
+
+  /** No job starts meanwhile, since it might write beneath a mount that is not there yet. */
+  setMounts(orders: MountOrder[]): Promise<string[]> {
+    return this.admitting.run(() => {
+      const active = [...this.jobs.values()].filter((job) => job.holdsResources);
+      return this.services.mounts.set(
+        orders,
+        active.flatMap((job) => job.journal.mounts ?? []),
+      );
+    });
+  }
+
+  forget(number: number): Promise<void> {
+    const done: Promise<void> = this.remove(number).finally(() => this.forgetting.delete(done));
+    this.forgetting.add(done);
+    return done;
+  }
+
+  private async remove(number: number): Promise<void> {
     const job = this.jobs.get(number);
     await this.close(number, job?.holdsResources ?? false);
     // The server may have given up on this node while it was out of reach.
-    if (job?.hasUnfetchedOutputs) job.keepOutputs();
+    if (job?.hasUnfetchedOutputs) job.keep("out");
     this.jobs.delete(number);
     this.refused.delete(number);
     // Renamed first, so that a half-deleted job is never read back.
@@ -81,6 +111,7 @@ export class Queue {
   async closeAll(): Promise<void> {
     this.waiting.clear();
     await Promise.all(this.numbers.map((job) => this.close(job, true)));
+    await Promise.allSettled(this.forgetting);
   }
 
   /** Strictly in order, and never past a job that is still in `setup`, which later ones rely on. */
@@ -97,9 +128,7 @@ export class Queue {
         if (!allotment) return;
         try {
           const port = await freePort(active.map((job) => job.journal.port));
-          const job = this.track(Job.admit(this.node, assignment, allotment, port));
-          job.secrets = assignment.secrets;
-          job.advance();
+          this.track(Job.admit(this.services, assignment, allotment, port)).supply(assignment);
         } catch (error) {
           this.refuse(assignment, isDiskFull(error) ? "the node's disk is full" : messageOf(error));
         }
@@ -121,7 +150,7 @@ export class Queue {
       this.send(report);
       void this.admitNext();
     };
-    const job = new Job(this.node, journal, () => this.capacity, onReport);
+    const job = new Job(this.services, journal, () => this.capacity, onReport);
     this.jobs.set(journal.assignment.job, job);
     return job;
   }

@@ -4,6 +4,7 @@ import { version } from "../sdk/internal.js";
 import { autostop } from "./commands/autostop.js";
 import { cancel } from "./commands/cancel.js";
 import { check } from "./commands/check.js";
+import { checkpoint } from "./commands/checkpoint.js";
 import { completion } from "./commands/completion.js";
 import { data } from "./commands/data.js";
 import { down } from "./commands/down.js";
@@ -26,7 +27,7 @@ import { print, say } from "./terminal.js";
 const groups = {
   "Jobs:": { launch, exec, queue, logs, cancel, download, validate },
   "Clusters:": { status, shell, autostop, stop, start, down },
-  "Data:": { storage, data },
+  "Data:": { storage, checkpoint, data },
   "Set-up:": { check, gpus, ssh, server, completion },
 };
 

@@ -6,11 +6,15 @@ import type { Store } from "../state/store.js";
 import type { Vault } from "../state/vault.js";
 import type { Config } from "../task/config.js";
 import type { Agent, AgentHandlers } from "./nodes/link.js";
+import type { Stores } from "./storage/stores.js";
 
 /** All that the reconcilers know of the world, so that a test can supply another. */
 export interface Context {
   home: string;
+  /** Tells this installation from others, in lower-case letters and digits. */
+  installation: string;
   store: Store;
+  stores: Stores;
   vault: Vault;
   clock: Clock;
   log: Pick<Logger, "info" | "warn" | "error">;

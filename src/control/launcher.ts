@@ -13,9 +13,17 @@ import { type Fleet, goingAway } from "./clusters/fleet.js";
 import { rank, survey } from "./clusters/planner.js";
 import { type Order, readOrder, warningsOf } from "./jobs/order.js";
 import { maxActiveJobs } from "./jobs/queue.js";
+import { noSuchSource, resolveStorage } from "./storage/order.js";
 import { describeJob, gpusOf } from "./views.js";
 
 const clusterName = /^[a-zA-Z]([-_.a-zA-Z0-9]{0,98}[a-zA-Z0-9])?$/;
+
+/** The alternative of a task that a cluster can give, and what it takes of each node. */
+interface Fit {
+  resources: Resources;
+  demand: Demand;
+  gpuName?: string;
+}
 
 /** Turns `launch` and `exec` into records. The reconcilers do the rest, with or without the caller. */
 export class Launcher {
@@ -24,8 +32,8 @@ export class Launcher {
   async plan(caller: Owned, request: LaunchRequest): Promise<Plan> {
     const order = this.readLaunch(request);
     const existing = this.fleet.find(caller.workspace, request.cluster);
-    const { placements, notes } = existing
-      ? { placements: [], notes: [] }
+    const { result: placements, notes } = existing
+      ? { result: [], notes: [] }
       : await this.place(order, async (ranked) => ranked);
     if (existing) this.checkSupport(order, this.fit(order, existing).resources, existing.provider.name);
     const offers = (existing ? [{ infra: existing.record.infra, nodes: existing.nodes }] : placements).map(
@@ -48,18 +56,16 @@ export class Launcher {
     const order = this.readLaunch(request);
     if (request.setup === "never") order.spec.setup = undefined;
     if (!this.fleet.find(caller.workspace, request.cluster)) {
-      const { placements: made, notes } = await this.place(order, ([best]) =>
-        this.create(caller, order, request, best),
-      );
+      const { result: made, notes } = await this.place(order, ([best]) => this.create(caller, order, request, best));
       if (made) return { ...made, notes: [...notes, ...made.notes] };
     }
     const cluster = this.fleet.get(caller.workspace, request.cluster ?? "");
     if (cluster.record.goal !== "up" && cluster.record.goal !== "stopped") throw goingAway(cluster.record);
-    const { resources } = this.fit(order, cluster);
-    this.checkSupport(order, resources, cluster.provider.name);
+    const fit = this.fit(order, cluster);
+    this.checkSupport(order, fit.resources, cluster.provider.name);
     if (request.setup === "if_new" && cluster.record.status === "UP") order.spec.setup = undefined;
     await this.fleet.restart(cluster);
-    return this.enqueue(caller, order, cluster, autostopOf(request, resources));
+    return this.enqueue(caller, order, cluster, fit, autostopOf(request, fit.resources));
   }
 
   async exec(caller: Owned, name: string, request: TaskRequest): Promise<Submission> {
@@ -70,15 +76,15 @@ export class Launcher {
     if (order.spec.run === undefined && order.spec.uploads.length === 0 && !order.spec.git) {
       throw new SkyliftError("invalid", "There is nothing to run. Give a command, or a task file with `run`.");
     }
-    const { resources } = this.fit(order, cluster);
-    this.checkSupport(order, resources, cluster.provider.name);
-    if (resources.autostop) {
+    const fit = this.fit(order, cluster);
+    this.checkSupport(order, fit.resources, cluster.provider.name);
+    if (fit.resources.autostop) {
       order.problems.warn(
         order.task.locate(["resources", "autostop"]),
         "exec skips resources.autostop; launch applies it.",
       );
     }
-    return this.enqueue(caller, order, cluster);
+    return this.enqueue(caller, order, cluster, fit);
   }
 
   private readLaunch(request: LaunchRequest): Order {
@@ -104,13 +110,13 @@ export class Launcher {
   private async place<T>(
     order: Order,
     use: (ranked: [Placement, ...Placement[]]) => Promise<T>,
-  ): Promise<{ placements: T; notes: string[] }> {
+  ): Promise<{ result: T; notes: string[] }> {
     const found = await survey(order.task, this.fleet.context.providers, order.config);
     return this.fleet.placing.run(async () => {
       const { cluster } = order.request as LaunchRequest;
       const ranked = rank(order.task, found, this.fleet.claims(cluster));
       this.checkSupport(order, ranked[0].resources, ranked[0].nodes[0]?.offer.provider);
-      return { placements: await use(ranked), notes: [...found.notes, ...found.unreachable] };
+      return { result: await use(ranked), notes: [...found.notes, ...found.unreachable] };
     });
   }
 
@@ -146,6 +152,9 @@ export class Launcher {
       status: "INIT",
       wasUp: 0,
       autostop: autostopOf(request, resources) ?? null,
+      mounts: null,
+      sealedRemotes: null,
+      held: null,
       idleSince: clock.now(),
       createdAt: clock.now(),
       endedAt: null,
@@ -166,7 +175,13 @@ export class Launcher {
     return { job: describeJob(record, job), cluster_id: id, notes: [note], warnings: warningsOf(order) };
   }
 
-  private enqueue(caller: Owned, order: Order, cluster: Cluster, autostop?: Autostop | null): Promise<Submission> {
+  private enqueue(
+    caller: Owned,
+    order: Order,
+    cluster: Cluster,
+    fit: Fit,
+    autostop?: Autostop | null,
+  ): Promise<Submission> {
     return cluster.admission.run(async () => {
       const { record, queue } = cluster;
       if (record.goal !== "up") throw goingAway(record);
@@ -176,7 +191,7 @@ export class Launcher {
           `Cluster ${record.name} is at the limit of ${maxActiveJobs} unfinished jobs. Wait for some, or cancel some.`,
         );
       }
-      const job = await this.newJob(caller, order, record, this.fit(order, cluster));
+      const job = await this.newJob(caller, order, record, fit);
       await this.fleet.context.store.insertJob(job);
       queue.add(job);
       if (autostop !== undefined) await this.fleet.setAutostop(cluster, autostop);
@@ -185,10 +200,7 @@ export class Launcher {
   }
 
   /** The first of the task's alternatives that the cluster can give. */
-  private fit(
-    { task }: Order,
-    { record, nodes }: { record: ClusterRecord; nodes: readonly PlacedNode[] },
-  ): { resources: Resources; demand: Demand; gpuName?: string } {
+  private fit({ task }: Order, { record, nodes }: { record: ClusterRecord; nodes: readonly PlacedNode[] }): Fit {
     const [, region, zone] = record.infra.split("/");
     const here = task.resources.options.filter(
       ({ infra }) =>
@@ -214,23 +226,51 @@ export class Launcher {
     );
   }
 
+  /** `job` is a number on a cluster of this one's name, CLUSTER:NUMBER, or the name of a task. */
+  private async storeOfJob({ workspace, name: own }: ClusterRecord, job: string): Promise<string> {
+    const { store } = this.fleet.context;
+    const [, name = own, number] = /^(?:(.+):)?(\d{1,15})$/.exec(job) ?? [];
+    const cluster = number === undefined ? undefined : await store.findCluster({ workspace, name });
+    const found = cluster
+      ? [await store.findJob({ clusterId: cluster.id, number: Number(number) })]
+      : await store.jobsNamed(workspace, job);
+    const url = found.find((other) => other?.spec.checkpoint)?.spec.checkpoint?.store;
+    if (url === undefined)
+      throw noSuchSource(job, "Give its number on this cluster, CLUSTER:NUMBER, its task's name, or a URL.");
+    return url;
+  }
+
   private async newJob(
     caller: Owned,
     order: Order,
     cluster: ClusterRecord,
-    { demand, gpuName }: { demand: Demand; gpuName?: string },
+    { demand, gpuName }: Fit,
   ): Promise<JobRecord> {
-    const { store, vault, clock } = this.fleet.context;
-    const { spec, secrets, task, request } = order;
-    const hasSecrets = Object.values({ ...secrets.variables, ...secrets.git }).some((value) => value !== undefined);
+    const { context } = this.fleet;
+    const { store, vault, clock } = context;
+    const { spec, mounts, task, request } = order;
+    const number = await store.nextJobNumber(cluster.id, (spec.setup ?? spec.run) !== undefined);
+    const { remotes, ...storage } = await resolveStorage(context, {
+      caller,
+      mounts,
+      checkpoint: spec.run !== undefined && task.fields.checkpoint,
+      env: request.store_env ?? {},
+      provider: context.providers.find(({ name }) => name === cluster.provider),
+      jobKey: `${cluster.id}/${number}`,
+      storeOfJob: (job) => this.storeOfJob(cluster, job),
+    });
+    const secrets = { ...order.secrets, remotes };
+    const hasSecrets = Object.values({ ...secrets.variables, ...secrets.git, ...remotes }).some(
+      (value) => value !== undefined,
+    );
     return {
       ...caller,
       clusterId: cluster.id,
-      number: await store.nextJobNumber(cluster.id, (spec.setup ?? spec.run) !== undefined),
+      number,
       requestId: request.request_id,
       name: task.fields.name ?? null,
       status: "INIT",
-      spec: { ...spec, demand, gpuName },
+      spec: { ...spec, ...storage, demand, gpuName },
       sealedSecrets: hasSecrets ? vault.seal(secrets) : null,
       allotments: null,
       notices: [],

@@ -33,7 +33,7 @@ export function describeCluster({ record, nodes, problem }: Cluster): ClusterInf
     launched_at: timeOf(record.createdAt),
     problem:
       problem === undefined
-        ? null
+        ? record.held
         : `${record.goal === "up" ? "" : `It is ${record.goal === "stopped" ? "stopping" : "going down"}. `}${problem}`,
   };
 }
@@ -53,6 +53,7 @@ export function describeJob(cluster: ClusterRecord, job: JobRecord): JobInfo {
     accelerators: spec.gpuName === undefined ? {} : { [spec.gpuName]: spec.demand.gpus },
     ranks: outcome?.ranks ?? [],
     has_outputs: outcome?.hasOutputs ?? false,
+    checkpoint: spec.checkpoint?.store ?? null,
     owner: job.owner,
     submitted_at: timeOf(job.submittedAt),
     started_at: job.startedAt === null ? null : timeOf(job.startedAt),

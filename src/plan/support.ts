@@ -1,4 +1,3 @@
-import { isUrl } from "../base/url.js";
 import { isFramework } from "../frameworks/index.js";
 import type { Task } from "../task/parse.js";
 import { formatPath, type Path, type Problems } from "../task/problems.js";
@@ -20,16 +19,7 @@ const optionalResources = [
 
 export type ResourceField = keyof typeof essentialResources | (typeof optionalResources)[number];
 
-const essentialFields = [
-  "volumes",
-  "service",
-  "pool",
-  "roles",
-  "checkpoint",
-  "sweep",
-  "depends_on",
-  "managed_secrets",
-] as const;
+const essentialFields = ["volumes", "service", "pool", "roles", "sweep", "depends_on", "managed_secrets"] as const;
 const optionalFields = ["event_callback", "inputs", "outputs", "api_server_access"] as const;
 
 function isSet(value: unknown): boolean {
@@ -56,15 +46,6 @@ export function checkTaskSupport({ fields, locate }: Task, problems: Problems): 
   }
   if (Array.isArray(fields.secrets) && fields.secrets.length > 0) {
     refuse(["secrets"], "a task that names a secrets provider", 'Write "NAME:" for each, and pass --secret NAME.');
-  }
-  for (const [destination, source] of Object.entries(fields.file_mounts ?? {})) {
-    if (typeof source !== "string" || isUrl(source)) {
-      refuse(
-        ["file_mounts", destination],
-        "a task that mounts a bucket",
-        "Use a local path, or fetch the data in `setup`.",
-      );
-    }
   }
   for (const field of optionalFields) if (isSet(fields[field])) warn([field]);
   for (const [section, value] of Object.entries(fields.config ?? {})) if (isSet(value)) warn(["config", section]);

@@ -1,5 +1,6 @@
 // What the server and an agent say to each other. The server always runs the agent of its own
 // build, so these messages need no version; the agent's journal has one.
+import type { Access, CheckpointCall, CheckpointSpec, FolderCalls, MountOrder } from "./storage.js";
 import type { SyncBatch, SyncEntry, SyncPiece, SyncSource, SyncWant } from "./sync.js";
 
 /** What a job needs on each node. Either may be a fraction. */
@@ -24,6 +25,10 @@ export interface Assignment {
   run?: { script: string; env: Record<string, string>; nodeRank: number; ips: string[]; framework?: FrameworkName };
   /** Never written to the node's disk. */
   secrets: Record<string, string>;
+  /** `nodes` are the gang's, in order, and `node` is this one. */
+  checkpoint?: CheckpointSpec & { nodes: number[]; node: number };
+  /** The way to the checkpoint's stores, by URL. Never written to the node's disk. */
+  access?: Record<string, Access>;
   demand: Demand;
   /**
    * Set when the server allots. The job then starts `setup` at once and `run` on `release`.
@@ -52,7 +57,7 @@ export interface StreamReport {
 /** All that an agent knows of a job. Each report replaces the one before. Times are the node's. */
 export interface JobReport {
   job: number;
-  /** Waiting for resources, in `setup`, waiting for `release`, in `run`, or with no process left to wait for. */
+  /** Waiting for resources, in `setup`, waiting for `release`, in `run`, or with no process or upload left to wait for. */
   phase: "queued" | "setup" | "ready" | "run" | "done";
   /** A free port on this node, for the ranks to meet on. */
   port?: number;
@@ -61,6 +66,9 @@ export interface JobReport {
   timedOutAt?: number;
   /** It was stopped before every script had run to its end. */
   interrupted?: boolean;
+  /** What went wrong with its mounts or checkpoints. */
+  faults?: { at: number; reason: string }[];
+  notices?: string[];
 }
 
 export interface AgentCalls {
@@ -76,19 +84,39 @@ export interface AgentCalls {
   release(params: { job: number; port: number }): null;
   /** Output from `offset` on. Waits for some; empty once there will be no more. No `rank` means setup's. */
   read(params: { job: number; rank?: number; offset: number }): Uint8Array;
-  /** Ends the job here and frees its resources. With `kill`, returns once its last descendant is gone. */
-  close(params: { job: number; kill: boolean }): { report: JobReport; hasOutputs: boolean } | null;
+  /**
+   * Ends the job here and frees its resources. With `kill`, returns once its last descendant is gone
+   * and what it had saved is stored.
+   */
+  close(
+    params: Pick<Assignment, "job" | "access"> & { kill: boolean },
+  ): { report: JobReport; hasOutputs: boolean } | null;
   /** Outputs that the server has not fetched are kept. */
   forget(params: { job: number }): null;
   /** The path of a program that opens a shell in the cluster, or runs its argument there. */
   prepareShell(params: null): string;
   /** Whether someone has a shell open in the cluster. */
   hasSessions(params: null): boolean;
-  /** Ends every process of the cluster on this node, and then the agent. With `erase`, deletes its files too. */
-  shutdown(params: { erase: boolean; graceMs: number }): null;
+  /**
+   * Ends every process of the cluster on this node, and then the agent. With `erase`, deletes its files too,
+   * unless it has results that are not stored, which it then lists. `mounts` let it try to store them.
+   */
+  shutdown(params: { erase: "never" | "if_stored" | "always"; graceMs: number; mounts: MountOrder[] }): string[];
+
+  /** `noFuse` says why the node cannot mount. */
+  storageTools(params: null): { noFuse: string | null; hasRclone: boolean; platform: string };
+  /** Makes these the node's mounts, and leaves alone those that are so already. Gives notices. */
+  setMounts(params: { mounts: MountOrder[] }): string[];
+  /** Copies a bucket's objects to their destination. Gives how many bytes that took. `id` is for `progress` and `cancelFill`. */
+  fill(params: { id: string; mount: MountOrder }): { fetched: number; total: number };
+  cancelFill(params: { id: string }): null;
+  checkpoint(params: CheckpointCall): unknown;
 
   /** These open a transfer and give its number. */
   openTarget(params: { destination: string }): number;
+  openRclone(params: null): number;
+  /** Puts in place the program that `openRclone` has received. */
+  installRclone(params: null): null;
   openOutputs(params: { job: number }): number;
   /** Says that the server has the outputs. Gives the first few that the transfer could not read. */
   finishOutputs(params: { job: number; transfer: number }): string[];
@@ -102,6 +130,9 @@ export interface AgentCalls {
   closeTransfer(params: { transfer: number }): null;
 }
 
-export interface ServerCalls {
+export interface ServerCalls extends FolderCalls {
   report(params: JobReport): null;
+  progress(params: { id: string; done: number; total: number }): null;
+  /** Passes a call on to another node of the job. */
+  relay(params: CheckpointCall & { node: number }): unknown;
 }

@@ -58,6 +58,7 @@ export const jobInfo = z.object({
     z.object({ rank: z.number(), node: z.number(), exit_code: z.number().nullable(), stopped: z.boolean() }),
   ),
   has_outputs: z.boolean(),
+  checkpoint: z.string().nullable().describe("The URL of its checkpoints' store"),
   owner: z.string(),
   submitted_at: time,
   started_at: time.nullable(),
@@ -85,6 +86,8 @@ export const taskRequest = callerContext.extend({
     })
     .partial()
     .optional(),
+  /** The caller's variables that say how to reach stores. Only what the task's own stores need is kept. */
+  store_env: texts.optional(),
   git_auth: z.object({ token: z.string(), ssh_key_path: z.string() }).partial().optional(),
 });
 export type TaskRequest = z.infer<typeof taskRequest>;
@@ -141,6 +144,17 @@ export const providerCheck = z.object({
   ),
 });
 export type ProviderCheck = z.infer<typeof providerCheck>;
+
+export const storeInfo = z.object({
+  name: z.string(),
+  url: z.string(),
+  store: z.string(),
+  persistent: z.boolean(),
+  used_by: z.string().nullable(),
+  owner: z.string(),
+  created_at: time,
+});
+export type StoreInfo = z.infer<typeof storeInfo>;
 
 export const sshConfigInfo = z.object({
   /** Skylift's file of entries, and the user's own config. */

@@ -11,6 +11,16 @@ export type Handlers<T extends Methods<T>> = {
   [Name in keyof T]: (params: Params<T, Name>) => ReturnType<T[Name]> | Promise<ReturnType<T[Name]>>;
 };
 
+/** The same calls, whether they are answered here or at the other end of a channel. */
+export type Caller<T extends Methods<T>> = <Name extends keyof T & string>(
+  method: Name,
+  params: Params<T, Name>,
+) => Promise<ReturnType<T[Name]>>;
+
+export function callerOf<T extends Methods<T>>(handlers: Handlers<T>): Caller<T> {
+  return async (method, params) => handlers[method](params);
+}
+
 /** A call with id 0 wants no reply. */
 type Frame =
   | [kind: "call", id: number, method: string, params: unknown]

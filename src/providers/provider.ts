@@ -41,6 +41,10 @@ export interface Provider {
   readonly honours: readonly ResourceField[];
   /** It is never chosen unasked while another provider is set up. */
   readonly lastResort?: boolean;
+  /** Its nodes see the server's files. */
+  readonly sharesDisk?: boolean;
+  /** The store in its own cloud, which its nodes use where a task names none. */
+  readonly objectStore?: "s3" | "gcs" | "azure" | "ibm";
   /** Undefined if it can be chosen unasked; otherwise how to set it up. */
   check(config: Config): string | undefined;
   offers(infra: Infra, config: Config): Promise<Listing>;

@@ -2,11 +2,13 @@
 export { type ErrorCode, SkyliftError } from "../base/errors.js";
 export type { Dataset } from "../data/manifest.js";
 export type { PackOptions, SourceOptions } from "../data/options.js";
-export type { ClusterInfo, JobInfo, Plan, ProviderCheck, ServerInfo } from "../protocol/api.js";
+export type { ClusterInfo, JobInfo, Plan, ProviderCheck, ServerInfo, StoreInfo } from "../protocol/api.js";
 export type { ClusterStatus, JobStatus } from "../protocol/status.js";
 export type { StoreEntry } from "../storage/buckets.js";
+export type { CheckpointInfo } from "../storage/checkpoints/browse.js";
 export type { TaskOverrides } from "../task/overrides.js";
 export type { Validation } from "../task/validate.js";
+export type { Checkpoints } from "./checkpoints.js";
 export type { Data } from "./data.js";
 export type { EventOptions, Job, JobEvent } from "./job.js";
 export type { Server } from "./server.js";

@@ -11,6 +11,7 @@ import type {
   Submission,
 } from "../protocol/api.js";
 import type { Validation } from "../task/validate.js";
+import { Checkpoints } from "./checkpoints.js";
 import { Data } from "./data.js";
 import { Job } from "./job.js";
 import { Server } from "./server.js";
@@ -51,6 +52,7 @@ export interface LaunchOptions extends SubmitOptions {
 export class Skylift {
   readonly server: Server;
   readonly storage: Storage;
+  readonly checkpoints: Checkpoints;
   readonly data: Data;
   private readonly transport: Transport;
   private readonly options: SkyliftOptions;
@@ -59,7 +61,8 @@ export class Skylift {
     this.options = options;
     this.transport = new Transport(resolveHome(options.home));
     this.server = new Server(this.transport);
-    this.storage = new Storage(this.transport.home, () => this.caller.cwd);
+    this.storage = new Storage(this.transport, () => this.caller.cwd);
+    this.checkpoints = new Checkpoints(this.storage, this.transport.home, () => this.caller.cwd);
     this.data = new Data(this.storage, () => this.caller.cwd);
   }
 
@@ -114,7 +117,10 @@ export class Skylift {
     await this.transport.json("POST", clusterPath(cluster, "start"), {});
   }
 
-  /** Ends the cluster's processes and deletes its files. With `purge`, nodes that cannot be reached are left as they are. */
+  /**
+   * Ends the cluster's processes and deletes its files. One with results that are not stored is stopped instead, and
+   * this throws. With `purge` those are discarded, and nodes that cannot be reached are left as they are.
+   */
   async down(cluster: string, { purge = false } = {}): Promise<void> {
     await this.transport.json("POST", clusterPath(cluster, "down"), { purge });
   }
@@ -155,9 +161,9 @@ export class Skylift {
     return this.transport.json("POST", "/v1/ssh-config", { ...this.caller, include });
   }
 
-  /** @internal Waits out a teardown that is due or under way. Gives whether the cluster is gone. */
-  async settle(cluster: string): Promise<boolean> {
-    return (await this.transport.json<{ gone: boolean }>("POST", clusterPath(cluster, "settle"), {})).gone;
+  /** @internal Waits out a teardown that is due or under way. `held` says why it was stopped instead. */
+  settle(cluster: string): Promise<{ gone: boolean; held: string | null }> {
+    return this.transport.json("POST", clusterPath(cluster, "settle"), {});
   }
 
   private get caller(): { cwd: string; config?: string[] } {

@@ -2,12 +2,15 @@ import { resolve } from "node:path";
 import { SkyliftError } from "../base/errors.js";
 import { expandTilde } from "../base/home.js";
 import { isUrl } from "../base/url.js";
+import type { StoreInfo } from "../protocol/api.js";
 import type { Buckets, StoreEntry } from "../storage/buckets.js";
 import type { RunOptions } from "../storage/rclone.js";
+import { storeEnv } from "./task-request.js";
+import type { Transport } from "./transport.js";
 
 export type TransferOptions = RunOptions;
 
-/** Objects in buckets. These run in the calling process with its credentials, and need no server. */
+/** Stores and their objects. Objects are handled in the calling process, with its credentials. */
 export class Storage {
   private loaded: Promise<Buckets> | undefined;
   /** @internal */
@@ -15,7 +18,7 @@ export class Storage {
 
   /** @internal */
   constructor(
-    private readonly home: string,
+    private readonly transport: Transport,
     private readonly cwd: () => string,
   ) {}
 
@@ -56,10 +59,20 @@ export class Storage {
     await (await this.buckets()).remove(url, options);
   }
 
+  /** The stores that Skylift has made. */
+  stores(): Promise<StoreInfo[]> {
+    return this.transport.json("GET", "/v1/stores");
+  }
+
+  /** Deletes one of `stores`, by name or URL, with all that is in it. Gives the URLs deleted. */
+  delete(name: string): Promise<string[]> {
+    return this.transport.json("POST", "/v1/stores/delete", { name, store_env: storeEnv(this.cwd()) });
+  }
+
   /** @internal */
   buckets(): Promise<Buckets> {
-    this.loaded ??= import("../storage/buckets.js").then(
-      ({ Buckets }) => new Buckets(this.home, () => this.onInstall?.()),
+    this.loaded ??= import("../storage/client.js").then(({ callersBuckets }) =>
+      callersBuckets(this.transport.home, () => this.onInstall?.()),
     );
     return this.loaded;
   }

@@ -19,6 +19,7 @@ export interface TaskFields {
   secrets?: Record<string, string | null>;
   setup?: string;
   run?: string;
+  checkpoint?: boolean | { store?: string; keep?: number; from?: string | number; auto?: string | number };
   framework?: string;
   limits?: { runtime?: string | number; cost?: number };
   [field: string]: unknown;
@@ -41,6 +42,15 @@ export function overridesOf({ overrides = {}, envFile, secretFile }: TaskOptions
   };
 }
 
+/** This process's variables that say how to reach stores, with the files that they name made absolute. */
+export function storeEnv(cwd: string): Record<string, string> {
+  const entries = Object.entries(process.env).flatMap(([name, value]) => {
+    if (!value || !/^(AWS_|AZURE_|GOOGLE_|CLOUDSDK_|STORAGE_EMULATOR_HOST$|PATH$)/.test(name)) return [];
+    return [[name, /_(FILE|CREDENTIALS|CONFIG)$/.test(name) ? resolve(cwd, expandTilde(value)) : value]];
+  });
+  return Object.fromEntries(entries);
+}
+
 export function taskRequest(
   task: TaskInput,
   options: TaskOptions,
@@ -55,6 +65,7 @@ export function taskRequest(
     // It need only be unique, and loading node:crypto would slow every command.
     request_id: [Date.now(), process.pid, Math.random() * 2 ** 53].map((part) => part.toString(36)).join("-"),
     overrides: overridesOf(options, caller.cwd),
+    store_env: storeEnv(caller.cwd),
     git_auth: {
       token: token || undefined,
       ssh_key_path: keyPath ? resolve(caller.cwd, expandTilde(keyPath)) : undefined,

@@ -7,6 +7,7 @@ import { formatPath } from "../task/problems.js";
 import type { App, Services } from "./route.js";
 import { addClusterRoutes } from "./routes/clusters.js";
 import { addJobRoutes } from "./routes/jobs.js";
+import { addStoreRoutes } from "./routes/stores.js";
 import { addSystemRoutes } from "./routes/system.js";
 
 const maxBodyBytes = 8 * 1024 * 1024;
@@ -54,6 +55,7 @@ export function createApp(services: Services, user: Owned): App {
   });
   addClusterRoutes(app, services);
   addJobRoutes(app, services);
+  addStoreRoutes(app, services);
   addSystemRoutes(app, services);
   app.notFound((c) =>
     c.json({ error: { code: "not_found", message: `There is no route ${c.req.method} ${c.req.path}.` } }, 404),

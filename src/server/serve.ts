@@ -1,8 +1,8 @@
-import { randomBytes } from "node:crypto";
+import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { chmodSync, readFileSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
-import { userInfo } from "node:os";
+import { hostname, userInfo } from "node:os";
 import { join } from "node:path";
 import { getRequestListener } from "@hono/node-server";
 import { pino } from "pino";
@@ -16,9 +16,11 @@ import type { Context } from "../control/context.js";
 import { Launcher } from "../control/launcher.js";
 import { agentStarter } from "../control/nodes/bootstrap.js";
 import { Runtimes } from "../control/nodes/runtime.js";
+import { Stores } from "../control/storage/stores.js";
 import { createProviders } from "../providers/index.js";
 import { Store } from "../state/store.js";
 import { Vault } from "../state/vault.js";
+import { builtInRoot, removeOldDrafts } from "../storage/folder.js";
 import { type Config, defaultTimeouts, loadConfig } from "../task/config.js";
 import { createApp } from "./app.js";
 import { openLog } from "./log.js";
@@ -41,13 +43,18 @@ async function createContext(home: string): Promise<Context> {
       return defaultTimeouts;
     }
   };
-  return {
+  const basics = {
     home,
-    timeouts,
     store: await Store.open(join(home, "state.db")),
     vault: new Vault(join(home, "secrets.key")),
     clock: systemClock,
     log: pino({ base: undefined }, openLog(join(home, "server.log"))),
+  };
+  return {
+    ...basics,
+    timeouts,
+    installation: createHash("sha256").update(`${hostname()}\0${home}`).digest("hex").slice(0, 12),
+    stores: new Stores(basics),
     providers: createProviders(home),
     randomId: () => randomBytes(4).toString("hex"),
     // Read now, so that an upgrade on disk never pairs this server with another version's agent.
@@ -75,6 +82,8 @@ export async function serve(home: string, { stay }: { stay: boolean }): Promise<
   });
 
   await fleet.resume();
+  void context.stores.sweep();
+  void removeOldDrafts(builtInRoot(home));
   const info = { running: true, pid: process.pid, url: `http+unix://${encodeURIComponent(socket)}`, version };
   const services = { fleet, launcher: new Launcher(fleet), sshConfig: new SshConfig(fleet), info, stop };
   const app = createApp(services, { owner: userName(), workspace: "default" });

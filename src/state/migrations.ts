@@ -74,6 +74,22 @@ const migrations: ((db: Database) => Promise<void>)[] = [
       .addPrimaryKeyConstraint("jobs_key", ["cluster_id", "number"])
       .execute();
   },
+  async (db) => {
+    for (const column of ["mounts", "sealed_remotes", "held"]) {
+      await db.schema.alterTable("clusters").addColumn(column, "text").execute();
+    }
+    await db.schema
+      .createTable("stores")
+      .$call(owned)
+      .addColumn("url", "text", (column) => column.notNull())
+      .addColumn("name", "text", (column) => column.notNull())
+      .addColumn("persistent", "integer", (column) => column.notNull())
+      .addColumn("sealed_remote", "text")
+      .addColumn("birth", "text")
+      .addColumn("created_at", "bigint", (column) => column.notNull())
+      .addPrimaryKeyConstraint("stores_key", ["workspace", "url"])
+      .execute();
+  },
 ];
 
 export async function migrate(db: Database): Promise<void> {

@@ -2,6 +2,7 @@ import type { PlacedNode } from "../plan/placement.js";
 import type { Capacity, Demand, FrameworkName } from "../protocol/agent.js";
 import type { Autostop, JobInfo } from "../protocol/api.js";
 import type { ClusterStatus, JobStatus } from "../protocol/status.js";
+import type { CheckpointSpec, Mount } from "../protocol/storage.js";
 import type { Machine } from "../providers/provider.js";
 import type { Resources } from "../task/resources.js";
 
@@ -22,6 +23,12 @@ export interface ClusterRecord extends Owned {
   /** 1 once it has been up, after which its files are worth keeping. */
   wasUp: 0 | 1;
   autostop: Autostop | null;
+  /** The stores that its launches have mounted or copied. Null if none ever did. */
+  mounts: Mount[] | null;
+  /** The mounts' credentials, encrypted, and wiped when the cluster is down. */
+  sealedRemotes: string | null;
+  /** Why it was stopped when it was to go down. */
+  held: string | null;
   idleSince: number;
   createdAt: number;
   /** Set once it is down. The record stays, for its jobs' logs. */
@@ -38,6 +45,22 @@ export interface NodeRecord extends Owned, PlacedNode {
   home: string | null;
 }
 
+export interface StoreRecord extends Owned {
+  url: string;
+  name: string;
+  persistent: 0 | 1;
+  /** The credentials for deleting one that is not persistent. */
+  sealedRemote: string | null;
+  /** When it was made, in the store's own words. */
+  birth: string | null;
+  createdAt: number;
+}
+
+export interface BucketSpec extends Mount {
+  /** Set if the task gave a name rather than a URL, so that it is made if need be. */
+  named?: { persistent: boolean; sources: string[]; isList: boolean };
+}
+
 export interface JobSpec {
   setup?: string;
   run?: string;
@@ -50,6 +73,8 @@ export interface JobSpec {
   graceMs: number;
   git?: { url: string; ref?: string };
   uploads: { path: string; destination: string }[];
+  buckets?: BucketSpec[];
+  checkpoint?: CheckpointSpec & { isNamed: boolean };
 }
 
 export interface JobOutcome {

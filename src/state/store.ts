@@ -1,6 +1,6 @@
 import { CamelCasePlugin, Kysely } from "kysely";
 import { migrate } from "./migrations.js";
-import type { ClusterRecord, JobRecord, NodeRecord } from "./records.js";
+import type { ClusterRecord, JobRecord, NodeRecord, StoreRecord } from "./records.js";
 import { openSqlite, sqliteDialect } from "./sqlite.js";
 
 /** A record as its table has it: objects and lists are JSON text. */
@@ -10,11 +10,13 @@ interface Tables {
   clusters: Row<ClusterRecord>;
   nodes: Row<NodeRecord>;
   jobs: Row<JobRecord>;
+  stores: StoreRecord;
 }
 
 const jsonColumns = new Set([
   "resources",
   "autostop",
+  "mounts",
   "offer",
   "claim",
   "capacity",
@@ -172,5 +174,39 @@ export class Store {
       .orderBy("number")
       .execute();
     return rows.map(fromRow<JobRecord>);
+  }
+
+  /** Newest first. */
+  async jobsNamed(workspace: string, name: string): Promise<JobRecord[]> {
+    const query = this.db
+      .selectFrom("jobs")
+      .selectAll()
+      .where((is) => is.and({ workspace, name }));
+    return (await query.orderBy("submittedAt", "desc").limit(100).execute()).map(fromRow<JobRecord>);
+  }
+
+  /** Oldest first. */
+  stores(workspace?: string): Promise<StoreRecord[]> {
+    return this.db
+      .selectFrom("stores")
+      .selectAll()
+      .$if(workspace !== undefined, (query) => query.where("workspace", "=", workspace ?? ""))
+      .orderBy("createdAt")
+      .execute();
+  }
+
+  async saveStore(record: StoreRecord): Promise<void> {
+    await this.db
+      .insertInto("stores")
+      .values(record)
+      .onConflict((conflict) => conflict.columns(["workspace", "url"]).doUpdateSet(record))
+      .execute();
+  }
+
+  async deleteStore({ workspace, url }: StoreRecord): Promise<void> {
+    await this.db
+      .deleteFrom("stores")
+      .where((is) => is.and({ workspace, url }))
+      .execute();
   }
 }

@@ -2,10 +2,10 @@ import { statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { SkyliftError, unlessMissing } from "../base/errors.js";
 import { isUrl } from "../base/url.js";
-import { findRclone } from "./install.js";
+import type { Remote } from "../protocol/storage.js";
 import { decodePath } from "./names.js";
-import { type Command, type RunOptions, runRclone } from "./rclone.js";
-import { childUrl, parseStoreUrl, type StoreUrl } from "./url.js";
+import { anonymously, type Command, type Place, type Program, type RunOptions, runRclone } from "./rclone.js";
+import { builtInPath, childUrl, parseStoreUrl, type StoreUrl } from "./url.js";
 
 export interface StoreEntry {
   /** From the place that was listed. A folder's ends in a slash. */
@@ -15,47 +15,73 @@ export interface StoreEntry {
   modified: string | null;
 }
 
-interface Listed {
+export interface Listed {
   Path: string;
   Size: number;
   ModTime: string;
   IsDir: boolean;
+  Hashes?: { md5?: string };
 }
 
-const copyArgs = [
-  ...["--transfers=16", "--checkers=16", "--copy-links"],
+export const parallelArgs = ["--transfers=16", "--checkers=16"];
+export const copyArgs = [
+  ...[...parallelArgs, "--copy-links"],
   // Content decides what is sent again. Where a store has no hash for an object, its size alone would.
   "--checksum",
 ];
 
 /** Objects in buckets, whichever store has them. It never makes or deletes a bucket. */
 export class Buckets {
-  private program: Promise<string> | undefined;
-
   constructor(
-    private readonly home: string,
-    private readonly onInstall?: () => void,
+    private readonly program: () => Promise<Program>,
+    private readonly remoteOf: (url: StoreUrl) => Remote,
   ) {}
+
+  place(text: string): Place {
+    const url = parseStoreUrl(text);
+    return { ...url, remote: this.remoteOf(url) };
+  }
 
   /** In the store's order, as the pages arrive. An object lists as itself. */
   async *list(
     text: string,
     { recursive = false, ...options }: RunOptions & { recursive?: boolean } = {},
   ): AsyncGenerator<StoreEntry> {
-    const url = parseStoreUrl(text);
-    const args = ["lsjson", "--no-mimetype", ...(recursive ? ["--recursive", "--files-only"] : [])];
-    for await (const line of this.lines({ action: `list ${text}`, args, places: [url], readsFirst: true }, options)) {
-      if (!line.startsWith("{")) continue;
-      const { Path, Size, ModTime, IsDir }: Listed = JSON.parse(line.replace(/,$/, ""));
+    const args = recursive ? ["--recursive", "--files-only"] : [];
+    for await (const { Path, Size, ModTime, IsDir } of this.listed(this.place(text), args, options)) {
       yield IsDir
-        ? { path: `${decodePath(Path)}/`, size: null, modified: null }
-        : { path: decodePath(Path), size: Size, modified: new Date(ModTime).toISOString() };
+        ? { path: `${Path}/`, size: null, modified: null }
+        : { path: Path, size: Size, modified: new Date(ModTime).toISOString() };
     }
+  }
+
+  async *listed(place: Place, extra: string[], options: RunOptions = {}): AsyncGenerator<Listed> {
+    const args = ["lsjson", "--no-mimetype", ...extra];
+    const command = { action: `list ${place.text}`, args, places: [place], readsFirst: true };
+    for await (const line of this.lines(command, options)) {
+      if (!line.startsWith("{")) continue;
+      const entry: Listed = JSON.parse(line.replace(/,$/, ""));
+      yield { ...entry, Path: decodePath(entry.Path) };
+    }
+  }
+
+  /** Checks that the place can be listed. `isPublic` if only without credentials, which `place` then leaves out. */
+  async open(text: string): Promise<{ place: Place; isPublic: boolean }> {
+    const named = this.place(text);
+    const tryWith = async (remote: Remote, isPublic: boolean) => {
+      const place = { ...named, remote };
+      for await (const _ of this.listed(place, [])) break;
+      return { place, isPublic };
+    };
+    return tryWith({ ...named.remote, anonymous: undefined }, false).catch((error: SkyliftError) => {
+      if (error.code !== "denied" || !named.remote.anonymous) throw error;
+      return tryWith(anonymously(named.remote), true).catch(() => Promise.reject(error));
+    });
   }
 
   /** A folder exists if it is a bucket, or if an object lies below it. A failure to ask is thrown, never taken for "no". */
   async kindOf(text: string, options: RunOptions = {}): Promise<"object" | "folder" | undefined> {
-    const url = parseStoreUrl(text);
+    const url = this.place(text);
     try {
       let json = "";
       const stat = {
@@ -79,7 +105,7 @@ export class Buckets {
    * becomes `to`, or goes into it if that ends in a slash, is a bucket, or is a local folder.
    */
   async copy(from: string, to: string, options: RunOptions = {}): Promise<void> {
-    const place = (text: string): string | StoreUrl => (isUrl(text) ? parseStoreUrl(text) : text);
+    const place = (text: string): string | Place => (isUrl(text) ? this.place(text) : text);
     const [source, named] = [place(from), place(to)];
     const kind = typeof source === "string" ? localKind(source) : await this.kindOf(from, options);
     if (!kind) throw nothingAt(from);
@@ -103,19 +129,19 @@ export class Buckets {
     await this.run(
       {
         action: `remove ${text}`,
-        args: [kind === "object" ? "deletefile" : "delete", "--checkers=16"],
-        places: [parseStoreUrl(text)],
+        args:
+          kind === "object" ? ["deletefile"] : ["delete", "--checkers=16", ...(builtInPath(text) ? ["--rmdirs"] : [])],
+        places: [this.place(text)],
       },
       options,
     );
   }
 
-  private async *lines(command: Command, options: RunOptions): AsyncGenerator<string> {
-    this.program ??= findRclone(this.home, this.onInstall);
-    yield* runRclone(await this.program, command, options);
+  async *lines(command: Command, options: RunOptions = {}): AsyncGenerator<string> {
+    yield* runRclone(await this.program(), command, options);
   }
 
-  private async run(command: Command, options: RunOptions): Promise<void> {
+  async run(command: Command, options: RunOptions = {}): Promise<void> {
     for await (const _ of this.lines(command, options));
   }
 }
@@ -129,6 +155,6 @@ function localKind(path: string): "object" | "folder" | undefined {
   return stats && (stats.isDirectory() ? "folder" : "object");
 }
 
-function nothingAt(place: string): SkyliftError {
+export function nothingAt(place: string): SkyliftError {
   return new SkyliftError("not_found", `There is nothing at ${place}. Check the name.`);
 }

@@ -14,6 +14,7 @@ const kinds: [RegExp, ErrorCode, string][] = [
     "denied",
     "the credentials were not accepted",
   ],
+  [/BucketAlreadyExists|bucket name is not available/i, "conflict", "someone else has a bucket of that name"],
   [
     /AccessDenied|Forbidden|AuthorizationFailure|AuthorizationPermissionMismatch|(StatusCode:|Error|RESPONSE) 403/,
     "denied",
@@ -25,15 +26,16 @@ const kinds: [RegExp, ErrorCode, string][] = [
     "there is no such bucket or object",
   ],
   [
-    /connection refused|no such host|i\/o timeout|network is unreachable|connection reset|certificate/i,
+    /connection refused|SlowDown|(StatusCode:|Error|RESPONSE) 50[0234]|unexpected EOF|no such host|i\/o timeout|network is unreachable|connection reset|certificate/i,
     "unreachable",
     "the store cannot be reached",
   ],
 ];
 
 const fixes: Partial<Record<ErrorCode, string>> = {
+  conflict: "Choose another name.",
   disk_full: "Free some space.",
-  not_found: "Check the name. Copying makes no bucket.",
+  not_found: "Check the name.",
   unreachable: "Check your network, and the endpoint if you have set one.",
 };
 

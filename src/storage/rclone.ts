@@ -1,10 +1,9 @@
 import { spawn } from "node:child_process";
-import { homedir } from "node:os";
 import { createInterface } from "node:readline";
 import type { SkyliftError } from "../base/errors.js";
+import type { Remote } from "../protocol/storage.js";
 import { translateFailure } from "./failures.js";
 import { encodePath } from "./names.js";
-import { remoteFor } from "./remotes.js";
 import type { StoreUrl } from "./url.js";
 
 export interface RunOptions {
@@ -12,45 +11,69 @@ export interface RunOptions {
   signal?: AbortSignal;
 }
 
+export interface Program {
+  file: string;
+  env: NodeJS.ProcessEnv;
+}
+
+export type Place = StoreUrl & { remote: Remote };
+
 export interface Command {
   /** For messages, such as "list s3://b". */
   action: string;
   args: string[];
   /** Absolute local paths, and places in buckets. */
-  places: (string | StoreUrl)[];
+  places: (string | Place)[];
+  input?: string;
   /** The first place is only read, so it may be a public bucket. */
   readsFirst?: boolean;
 }
 
 const maxComplaints = 20;
 const commonArgs = [
-  ...[
-    "--config=",
-    "--use-json-log",
-    "--stats=200ms",
-    "--stats-log-level=NOTICE",
-    "--use-server-modtime",
-    "--local-encoding=Raw",
-  ],
+  ...["--config=", "--use-json-log", "--use-server-modtime", "--local-encoding=Raw"],
   // Enough to ride out a hiccup, and few enough that a wrong endpoint fails in seconds.
   ...["--retries=1", "--low-level-retries=4", "--contimeout=15s"],
 ];
 
+/** rclone's arguments and environment for a command. */
+export function invocation(
+  { args, places }: Pick<Command, "args" | "places">,
+  baseEnv: NodeJS.ProcessEnv,
+): { args: string[]; env: NodeJS.ProcessEnv } {
+  // The user's own rclone settings, such as a filter or a dry run, must not change what a command does.
+  const env = Object.fromEntries(Object.entries(baseEnv).filter(([name]) => !/^RCLONE_(?!BWLIMIT$)/.test(name)));
+  const paths = places.map((place, index) => {
+    if (typeof place === "string") return place;
+    Object.assign(env, place.remote.env);
+    for (const [key, value] of Object.entries(place.remote.settings)) {
+      if (value) env[`RCLONE_CONFIG_STORE${index}_${key.toUpperCase()}`] = value;
+    }
+    return `store${index}:${place.bucket && `${place.bucket}/`}${encodePath(place.key)}`;
+  });
+  return { args: [...commonArgs, ...args, "--", ...paths], env };
+}
+
+/** Without credentials. */
+export function anonymously({ anonymous, ...remote }: Remote): Remote {
+  return { ...remote, settings: { ...remote.settings, ...anonymous } };
+}
+
 /** Runs rclone and gives the lines that it prints. Leaving the loop early ends it. */
-export async function* runRclone(program: string, command: Command, options: RunOptions = {}): AsyncGenerator<string> {
-  const [first] = command.places;
+export async function* runRclone(program: Program, command: Command, options: RunOptions = {}): AsyncGenerator<string> {
+  const [first, ...rest] = command.places;
   let printed = false;
   try {
-    for await (const line of attempt(program, command, options, false)) {
+    for await (const line of attempt(program, command, options)) {
       printed = true;
       yield line;
     }
   } catch (error) {
-    const mayBePublic =
-      command.readsFirst && typeof first === "object" && remoteFor(first, process.env, homedir()).anonymous;
+    const mayBePublic = command.readsFirst && typeof first === "object" && first.remote.anonymous;
     if (printed || !mayBePublic || (error as SkyliftError).code !== "denied") throw error;
     try {
-      yield* attempt(program, command, options, true);
+      const places = [{ ...first, remote: anonymously(first.remote) }, ...rest];
+      yield* attempt(program, { ...command, places }, options);
     } catch {
       throw error;
     }
@@ -58,31 +81,15 @@ export async function* runRclone(program: string, command: Command, options: Run
 }
 
 async function* attempt(
-  program: string,
-  { action, args, places }: Command,
+  program: Program,
+  command: Command,
   { onProgress, signal }: RunOptions,
-  anonymously: boolean,
 ): AsyncGenerator<string> {
-  // The user's own rclone settings, such as a filter or a dry run, must not change what a command does.
-  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^RCLONE_(?!BWLIMIT$)/.test(name)));
-  const advice = new Set<string>();
-  const paths = places.map((place, index) => {
-    if (typeof place === "string") return place;
-    const remote = remoteFor(place, process.env, homedir());
-    advice.add(remote.advice);
-    for (const [key, value] of Object.entries({
-      ...remote.settings,
-      ...(anonymously && index === 0 && remote.anonymous),
-    })) {
-      if (value) env[`RCLONE_CONFIG_STORE${index}_${key.toUpperCase()}`] = value;
-    }
-    return `store${index}:${place.bucket}/${encodePath(place.key)}`;
-  });
-  const child = spawn(program, [...args, ...commonArgs, "--", ...paths], {
-    env,
-    signal,
-    stdio: ["ignore", "pipe", "pipe"],
-  });
+  const { action, places, input } = command;
+  const advice = new Set(places.flatMap((place) => (typeof place === "string" ? [] : place.remote.advice)));
+  const { args, env } = invocation(command, program.env);
+  const child = spawn(program.file, ["--stats=200ms", "--stats-log-level=NOTICE", ...args], { env, signal });
+  child.stdin.on("error", () => {}).end(input);
   const exit = new Promise<number | Error | null>((resolve) => child.on("error", resolve).on("close", resolve));
   const complaints: string[] = [];
   createInterface({ input: child.stderr }).on("line", (line) => {
@@ -103,7 +110,8 @@ async function* attempt(
   }
 }
 
-function parseLog(line: string): {
+export function parseLog(line: string): {
+  time?: string;
   level?: string;
   msg?: string;
   object?: string;

@@ -3,24 +3,16 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { SkyliftError } from "../base/errors.js";
 import { readTextFile } from "../base/text-file.js";
+import type { Remote } from "../protocol/storage.js";
 import { readOneDocument } from "../task/config.js";
 import { Problems } from "../task/problems.js";
 import { childOf, exportedText } from "../task/tree.js";
 import type { StoreUrl } from "./url.js";
 
-export interface Remote {
-  /** rclone's options for it. They hold secrets, so they travel only in its environment. */
-  settings: Record<string, string | undefined>;
-  /** What to change in order to read a public bucket with no credentials. */
-  anonymous?: Record<string, string>;
-  /** How the user supplies or renews the credentials. */
-  advice: string;
-}
-
 type Env = NodeJS.ProcessEnv;
 
 /** One section of a file like ~/.aws/config. */
-function iniSection(file: string, name: string): Record<string, string> {
+export function iniSection(file: string, name: string): Record<string, string> {
   const values: Record<string, string> = {};
   let current = "";
   for (const line of existsSync(file) ? readTextFile(file).split("\n") : []) {
@@ -118,6 +110,8 @@ function azure({ realm: account, bucket }: StoreUrl, env: Env): Remote {
   };
 }
 
+/** `home` is the user's home folder. */
 export function remoteFor(url: StoreUrl, env: Env, home: string): Remote {
+  if (url.store === "skylift") throw new Error("The built-in store needs no credentials");
   return { s3, r2, ibm, gcs, azure }[url.store](url, env, home);
 }

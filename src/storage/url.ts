@@ -2,7 +2,7 @@ import { SkyliftError } from "../base/errors.js";
 
 /** A place in a bucket. `key` is as it was written, and may end in a slash. */
 export interface StoreUrl {
-  store: "s3" | "gcs" | "r2" | "ibm" | "azure";
+  store: "s3" | "gcs" | "r2" | "ibm" | "azure" | "skylift";
   /** The region for IBM, and the storage account for Azure. */
   realm?: string;
   bucket: string;
@@ -11,6 +11,7 @@ export interface StoreUrl {
 }
 
 const forms: [StoreUrl["store"], RegExp][] = [
+  ["skylift", /^skylift:\/\/()([^/]*)\/?(.*)$/is],
   ["s3", /^s3:\/\/()([^/]*)\/?(.*)$/is],
   ["gcs", /^gs:\/\/()([^/]*)\/?(.*)$/is],
   ["r2", /^r2:\/\/()([^/]*)\/?(.*)$/is],
@@ -44,11 +45,23 @@ export function parseStoreUrl(text: string): StoreUrl {
   }
   throw new SkyliftError(
     "invalid",
-    `${text} is not a bucket's URL. Use s3://, gs://, r2://, cos://REGION/ or https://ACCOUNT.blob.core.windows.net/, then the bucket and a path.`,
+    `${text} is not a bucket's URL. Use s3://, gs://, r2://, cos://REGION/, https://ACCOUNT.blob.core.windows.net/ or skylift://, then the bucket and a path.`,
   );
 }
 
 /** The URL of `path` below `url`. */
 export function childUrl(url: string, path: string): string {
   return `${url.replace(/\/$/, "")}/${path}`;
+}
+
+/** The URL of the bucket that `text` lies in. */
+export function bucketUrl(text: string): string {
+  const { key } = parseStoreUrl(text);
+  return text.slice(0, text.length - key.length).replace(/\/$/, "");
+}
+
+/** For the built-in store: the store's name and the path in it. Undefined for a bucket. */
+export function builtInPath(text: string): string | undefined {
+  const { store, bucket, key } = parseStoreUrl(text);
+  return store === "skylift" ? `${bucket}/${key}`.replace(/\/$/, "") : undefined;
 }

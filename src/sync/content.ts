@@ -11,7 +11,7 @@ export function stampOf(stats: Stats): string {
 
 const buffer = Buffer.allocUnsafeSlow(pieceBytes);
 
-export async function hashFile(path: string | Buffer): Promise<string> {
+export async function hashFile(path: string | Buffer, encoding: "base64" | "hex" = "base64"): Promise<string> {
   const hash = createHash("sha256");
   const fd = openSync(path, "r");
   try {
@@ -22,5 +22,5 @@ export async function hashFile(path: string | Buffer): Promise<string> {
   } finally {
     closeSync(fd);
   }
-  return hash.digest("base64");
+  return hash.digest(encoding);
 }

@@ -19,10 +19,14 @@ export class DiskTarget implements SyncTarget {
   private readonly wanted = new Map<RawPath, { entry: SyncEntry; replaces: boolean }>();
   private writing: { fd: number; file: string | Buffer } | undefined;
 
-  /** `ledgerFile` remembers what was put here. Without one, nothing is ever removed. */
+  /**
+   * `ledgerFile` remembers what was put here. Without one, nothing is ever removed.
+   * At and below the paths in `mounts`, nothing is written or removed.
+   */
   constructor(
     root: string,
     private readonly ledgerFile?: string,
+    private readonly mounts: RawPath[] = [],
   ) {
     this.root = toRaw(root);
     this.ledger = ledgerFile ? readLedger(ledgerFile) : new Map();
@@ -33,6 +37,7 @@ export class DiskTarget implements SyncTarget {
       const wants: SyncWant[] = [];
       for (const [index, entry] of entries.entries()) {
         const [path, kind, , size, , stamp] = entry;
+        if (this.isMounted(path)) continue;
         this.admit(path);
         const file = onDisk(this.root, path);
         const known = path !== "" && this.folders.get(parentOf(path));
@@ -75,6 +80,10 @@ export class DiskTarget implements SyncTarget {
       }
       this.save();
     });
+  }
+
+  private isMounted(path: RawPath): boolean {
+    return this.mounts.some((mount) => `${path}/`.startsWith(`${mount}/`));
   }
 
   /** Each path must come once, and lie in a folder of this sync, so that none leads outside or through a link. */
@@ -160,6 +169,7 @@ export class DiskTarget implements SyncTarget {
     const wasFolder = this.ledger.get(path) === "folder";
     this.ledger.delete(path);
     this.dirty = true;
+    if (this.isMounted(path)) return;
     try {
       // A job may have put a link where a folder was, and what lies behind it is not ours.
       for (let folder = parentOf(path); folder !== "" && !this.folders.has(folder); folder = parentOf(folder)) {

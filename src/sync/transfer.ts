@@ -1,3 +1,4 @@
+import { awaitedLater } from "../base/parallel.js";
 import type { SyncEntry, SyncSource, SyncTarget, SyncWant } from "../protocol/sync.js";
 
 export interface TransferProgress {
@@ -74,10 +75,4 @@ export async function transfer(
 
 function bytesOf(entries: SyncEntry[]): number {
   return entries.reduce((sum, entry) => sum + entry[3], 0);
-}
-
-/** Keeps a failure from counting as unhandled while the promise waits its turn. */
-function awaitedLater<T>(promise: Promise<T>): Promise<T> {
-  promise.catch(() => {});
-  return promise;
 }

@@ -3,6 +3,7 @@ import { resolve } from "node:path";
 import { SkyliftError } from "../base/errors.js";
 import { expandTilde } from "../base/home.js";
 import { EncodingError, readTextFile } from "../base/text-file.js";
+import { writtenMounts } from "./buckets.js";
 import { formatInfra } from "./infra.js";
 import type { TaskOverrides } from "./overrides.js";
 import { parseTaskFile, type Task } from "./parse.js";
@@ -57,7 +58,8 @@ export function validateFile(file: string, cwd: string, overrides?: TaskOverride
 }
 
 function warnOfMissingPaths(task: Task, cwd: string, problems: Problems): void {
-  for (const { field, path } of localSources(task)) {
+  const uploaded = writtenMounts(task).flatMap(({ field, sources }) => sources.map((path) => ({ field, path })));
+  for (const { field, path } of [...localSources(task), ...uploaded]) {
     if (existsSync(resolve(cwd, expandTilde(path)))) continue;
     problems.warn(
       task.locate(field),

@@ -38,9 +38,9 @@ function surprises({ source, value }: Scalar, text: string): boolean {
   return !(typeof value === "number" && /e/i.test(source));
 }
 
-const substitutedFields = ["file_mounts", "service", "workdir", "volumes"];
+const substitutedFields = ["file_mounts", "service", "workdir", "volumes", "checkpoint"];
 
-/** Replaces `$NAME` and `${NAME}` where SkyPilot does. Unknown names stay as they are. */
+/** Replaces `$NAME` and `${NAME}` where SkyPilot does, and in `checkpoint`. Unknown names stay as they are. */
 export function substitute(task: Mapping, values: Map<string, string>): void {
   const replace = (text: string): string =>
     text.replace(/\$\{?([a-zA-Z_]\w*)\}?/g, (whole, name: string) => values.get(name) ?? whole);

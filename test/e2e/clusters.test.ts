@@ -59,12 +59,12 @@ test("a field that cannot be honoured is refused or warned about by name", async
   const lab = useLab();
   const refused = await lab.run(
     "launch",
-    lab.task({ run: "true", volumes: { "/v": "disk" }, file_mounts: { "/d": "s3://b" }, checkpoint: true }),
+    lab.task({ run: "true", volumes: { "/v": "disk" }, service: { replicas: 1 } }),
   );
   expect([
     refused.code,
     refused.stderr.match(/task.yaml:\d+:\d+: [\w./]+/g)?.map((line) => line.split(" ")[1]),
-  ]).toEqual([1, ["volumes", "file_mounts./d", "checkpoint"]]);
+  ]).toEqual([1, ["volumes", "service"]]);
   const task = lab.task({
     run: "true",
     resources: { cloud: "aws", image_id: "docker:x", use_spot: true, disk_size: 50 },

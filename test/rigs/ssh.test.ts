@@ -211,7 +211,14 @@ test("a node that stays silent is named and its gang ended; when it is back, its
   const [cluster] = await lab.clusters();
   const kept = () => cluster?.nodes.map(({ home }) => existsSync(`${home}/unfetched-outputs-1/part`));
   await expect.poll(kept).toEqual([false, true, false]);
-  expect(cluster?.autostop?.down).toBe(false);
+  expect(await lab.run("down", "c", "-y")).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/stopped rather than taken down.*node 1 \(h2\) has ~\/unfetched-outputs-1/),
+  });
+  expect(kept()).toEqual([false, true, false]);
+  await lab.ok("start", "c", "-y");
+  await lab.ok("shell", "c", "--node", "1", "rm -r ~/unfetched-outputs-1");
+  await lab.ok("down", "c", "-y");
 });
 
 test("after a host restarts, its job has failed and does not run again", async () => {
@@ -306,7 +313,7 @@ test("outputs that cannot be read are named and kept, and the rest come back", a
   writeFileSync(join(client.stdout().trim(), "by-root"), "3\n", { mode: 0o600 });
   open();
   expect((await client.done).stderr).toMatch(
-    /cannot read, such as by-root. .*kept there as ~\/unfetched-outputs-1.*will stop instead/s,
+    /cannot read, such as by-root. .*kept there as ~\/unfetched-outputs-1.*stopped rather than taken down/s,
   );
   expect([lab.read("out/model"), lab.read("out/locked"), (await lab.clusters())[0]?.status]).toEqual([
     "1\n",

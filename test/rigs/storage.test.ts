@@ -24,7 +24,7 @@ afterAll(() => rig?.stop());
 
 function useStores(env = {}): Lab {
   const lab = useLab({ env: { ...rig.env, ...env } });
-  if (rclone !== "rclone") execFileSync("ln", ["-s", rclone, join(lab.root, "bin/rclone")]);
+  execFileSync("ln", ["-s", rclone, join(lab.root, "bin/rclone")]);
   const endpoint = rig.env.AWS_ENDPOINT_URL;
   lab.write({
     "../user/.cloudflare/r2.credentials": `[r2]\r\naws_access_key_id = a\r\naws_secret_access_key = b\r\nendpoint_url = ${endpoint}\r\n`,

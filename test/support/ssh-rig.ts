@@ -8,6 +8,8 @@ export interface HostOptions {
   gpus?: string[];
   /** Programs that the host does not have. */
   hide?: string[];
+  /** Logins are root's, with the host's own home. Only root may use FUSE on some machines. */
+  asRoot?: boolean;
 }
 
 const sh = (file: string, ...args: string[]): string => execFileSync(file, args, { encoding: "utf8", stdio: "pipe" });
@@ -40,6 +42,8 @@ export class SshRig {
   ip = (host: number): string => `10.77.0.${10 + host}`;
   user = (host: number): string => `${this.tag}${host}`;
   home = (host: number): string => join(this.dir, `home${host}`);
+
+  private login = (host: number): string => (this.hosts[host - 1]?.asRoot ? "root" : this.user(host));
 
   /** Options for a lab whose commands run in the hub and know the hosts. */
   lab(config: object = {}): LabOptions {
@@ -118,7 +122,7 @@ export class SshRig {
     for (const key of ["id", "hostkey"]) sh("ssh-keygen", "-qt", "ed25519", "-N", "", "-f", join(dir, key));
     writeFileSync(join(dir, "known"), `* ${readFileSync(join(dir, "hostkey.pub"))}`);
     const blocks = this.hosts.map(
-      (_, at) => `Host h${at + 1}\n HostName ${this.ip(at + 1)}\n User ${this.user(at + 1)}\n`,
+      (_, at) => `Host h${at + 1}\n HostName ${this.ip(at + 1)}\n User ${this.login(at + 1)}\n`,
     );
     const shared = [`IdentityFile ${dir}/id`, `UserKnownHostsFile ${dir}/known`, "BatchMode yes", "ConnectTimeout 5"];
     const keepAlive = ["ServerAliveInterval 1", "ServerAliveCountMax 4"];
@@ -149,7 +153,8 @@ export class SshRig {
   private async startSshd(host: number): Promise<void> {
     const { dir } = this;
     const options = [
-      ...[`PidFile=${dir}/h${host}.pid`, `AuthorizedKeysFile=${dir}/id.pub`, `AllowUsers=${this.user(host)}`],
+      ...[`PidFile=${dir}/h${host}.pid`, `AuthorizedKeysFile=${dir}/id.pub`, `AllowUsers=${this.login(host)}`],
+      ...(this.hosts[host - 1]?.asRoot ? [`SetEnv=HOME=${this.home(host)}`] : []),
       ...["StrictModes=no", "UsePAM=no", "MaxStartups=100", "ClientAliveInterval=5"],
     ];
     // `ip netns exec` gives it mounts of its own, in which programs are added and hidden.

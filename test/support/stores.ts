@@ -1,10 +1,12 @@
 import { type ChildProcess, execFile, execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdirSync } from "node:fs";
+import { existsSync, mkdirSync, symlinkSync } from "node:fs";
 import { type AddressInfo, connect, createServer } from "node:net";
-import { resolve } from "node:path";
+import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
+import { findRclone } from "../../src/storage/install.js";
+import type { Lab } from "./lab.js";
 import { pythonEnvironment } from "./python.js";
 
 async function freePort(): Promise<number> {
@@ -25,6 +27,18 @@ function isListening(port: number): Promise<boolean> {
 
 // Azurite's documented account for development.
 const azureKey = "Eby8vdM02xNOcqFlqUwJPLlmEtlCDXJ1OUzFT50uSRZ6IFsuFq2UVErCz4I6tq/K1SZFPTOtr/KBHBeksoGMGw==";
+
+export const s3Keys = {
+  AWS_ACCESS_KEY_ID: "test",
+  AWS_SECRET_ACCESS_KEY: "secret-marker-of-s3",
+  AWS_DEFAULT_REGION: "us-east-1",
+  AWS_EC2_METADATA_DISABLED: "true",
+};
+
+/** Gives the lab an rclone, so that each test need not download one. */
+export async function lendRclone(lab: Lab): Promise<void> {
+  symlinkSync(await findRclone(resolve(".cache/rclone")), join(lab.root, "bin/rclone"));
+}
 
 /** moto, fake-gcs-server and Azurite on loopback, installed on first use. */
 export class StoreRig {
@@ -71,13 +85,33 @@ export class StoreRig {
     ]);
     this.env = {
       AWS_ENDPOINT_URL: s3,
-      AWS_ACCESS_KEY_ID: "test",
-      AWS_SECRET_ACCESS_KEY: "test",
-      AWS_DEFAULT_REGION: "us-east-1",
-      AWS_EC2_METADATA_DISABLED: "true",
+      ...s3Keys,
       STORAGE_EMULATOR_HOST: google,
       AZURE_STORAGE_CONNECTION_STRING: `DefaultEndpointsProtocol=http;AccountName=devstoreaccount1;AccountKey=${azureKey};BlobEndpoint=${azure}/devstoreaccount1;`,
     };
+  }
+
+  /** A second moto, with the bucket "bkt", for hosts that reach only the hub. Gives the variables for it. */
+  async startS3In(hub: string[]): Promise<Record<string, string | undefined>> {
+    const [file = "", ...enter] = hub;
+    const endpoint = "http://10.77.0.1:5000";
+    this.children.push(
+      spawn(file, [...enter, `${this.python}/bin/moto_server`, "-H", "10.77.0.1", "-p", "5000"], { stdio: "ignore" }),
+    );
+    const put = [
+      "-sf",
+      "--noproxy",
+      "*",
+      "--retry",
+      "60",
+      "--retry-delay",
+      "1",
+      "--retry-connrefused",
+      "-XPUT",
+      `${endpoint}/bkt`,
+    ];
+    await promisify(execFile)(file, [...enter, "curl", ...put]);
+    return { ...s3Keys, AWS_ENDPOINT_URL: endpoint };
   }
 
   /** Runs Python with the vendors' own clients as `s3` and `azure`, and gives what it prints. */

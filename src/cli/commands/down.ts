@@ -11,7 +11,7 @@ export function down(program: Command): void {
       "down train -y",
     ),
   )
-    .option("-p, --purge", "forget nodes that cannot be reached, and leave what is on them")
+    .option("-p, --purge", "discard results that are not stored, and forget nodes that cannot be reached")
     .addOption(unlisted("--graceful"));
   command.action(async (_: string[], flags: CommonFlags & { purge?: boolean }) => {
     const sky = client(flags);

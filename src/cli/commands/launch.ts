@@ -82,7 +82,9 @@ async function run(words: string[], flags: Flags, command: Command): Promise<voi
   }
   const job = await untilUp(() => sky.launch(task, options), flags);
   const ended = await attach(job, flags);
-  if (ended && (await sky.settle(job.cluster))) return say(`Cluster ${job.cluster} is down.`);
+  const { gone, held } = ended ? await sky.settle(job.cluster) : {};
+  if (gone) return say(`Cluster ${job.cluster} is down.`);
+  if (held) return say(`${job.cluster}: ${held}`, "yellow");
   if (!flags.async) await offerSshEntries(sky, job.cluster, mayAsk);
   if (ended && !flags.down) say(`Cluster ${job.cluster} stays until \`skylift down ${job.cluster}\`.`, "dim");
 }

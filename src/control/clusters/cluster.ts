@@ -1,11 +1,15 @@
-import { explain, type SkyliftError } from "../../base/errors.js";
+import { explain, SkyliftError } from "../../base/errors.js";
+import { formatList } from "../../base/format.js";
 import { Mutex, Signal } from "../../base/signal.js";
 import type { Provider } from "../../providers/provider.js";
 import type { ClusterRecord, NodeRecord } from "../../state/records.js";
+import { folderHandlers } from "../../storage/folder.js";
 import type { Context } from "../context.js";
 import { JobQueue } from "../jobs/queue.js";
-import { Link } from "../nodes/link.js";
+import { type AgentHandlers, Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
+import { type Grant, grantsOf, permits } from "../storage/grants.js";
+import { ClusterMounts } from "../storage/mounts.js";
 import { type ClusterStep, nextStep } from "./next-step.js";
 
 const sessionCheckMs = 10_000;
@@ -20,8 +24,9 @@ export class Cluster {
   /** Why the last try to bring it up was given up. */
   failure: SkyliftError | undefined;
   private readonly reconciler: Reconciler;
-  /** The nodes that have been shut down for the present goal. */
-  private readonly shutDown = new Set<string>();
+  private readonly mounts: ClusterMounts;
+  /** The nodes that have been shut down for the present goal, each with the results that only it has. */
+  private readonly shutDown = new Map<string, string[]>();
   private lastBusyAt = 0;
   private hasSessions = false;
   private cancelTimer: (() => void) | undefined;
@@ -37,11 +42,12 @@ export class Cluster {
       () => this.step(),
       () => this.changed.notify(),
     );
+    this.mounts = new ClusterMounts(context, provider, record, nodes.length);
     this.links = nodes.map(
       (node) =>
         new Link(context, provider, node, {
           hello: () => ({ cluster: record.name, jobs: [...this.queue.gangs.keys()] }),
-          onReport: (report) => this.queue.gangs.get(report.job)?.onReport(node.rank, report),
+          handlers: () => this.handlersFor(node),
           onChange: () => this.poke(),
         }),
     );
@@ -49,7 +55,7 @@ export class Cluster {
       if (record.autostop?.wait_for !== "none") this.lastBusyAt = context.clock.now();
       this.poke();
     };
-    this.queue = new JobQueue(context, record, this.links, onEmpty, () => this.changed.notify());
+    this.queue = new JobQueue(context, record, this.links, this.mounts, onEmpty, () => this.changed.notify());
   }
 
   /** What keeps it from its goal for now. */
@@ -77,6 +83,27 @@ export class Cluster {
     return this.record.endedAt === null && !this.hasSessions && action !== "wait" && action !== "provision";
   }
 
+  get grants(): Grant[] {
+    return grantsOf(
+      this.record,
+      [...this.queue.gangs.values()].map(({ job }) => job),
+    );
+  }
+
+  private handlersFor(node: NodeRecord): AgentHandlers {
+    const { gangs } = this.queue;
+    return {
+      ...folderHandlers(this.mounts.root, (path, changes) => permits(this.grants, path, changes)),
+      report: (report) => gangs.get(report.job)?.onReport(node.rank, report) ?? null,
+      progress: (params) => this.mounts.onProgress(params),
+      relay(call) {
+        const gang = gangs.get(call.job);
+        if (!gang) throw new SkyliftError("conflict", "The job has ended.");
+        return gang.relay(call);
+      },
+    };
+  }
+
   private next(): ClusterStep {
     const idleSince = Math.max(this.record.idleSince, this.lastBusyAt);
     return nextStep({ ...this.record, idleSince }, this.queue.gangs.size, this.context.clock.now());
@@ -91,7 +118,11 @@ export class Cluster {
   async update(change: Partial<ClusterRecord>): Promise<void> {
     const goal = this.record.goal;
     await this.context.store.updateCluster(this.record, change);
-    if (goal !== this.record.goal && this.record.goal !== "forgotten") this.shutDown.clear();
+    if (goal !== this.record.goal) {
+      for (const [id, unstored] of this.shutDown) {
+        if (this.record.goal !== "forgotten" || goal === "stopped" || unstored.length > 0) this.shutDown.delete(id);
+      }
+    }
     this.poke();
   }
 
@@ -125,7 +156,9 @@ export class Cluster {
         if (!node.machine) {
           await store.updateNode(node, { machine: await this.provider.create(node.offer, { id: node.id, alias }) });
         }
-        await link.connect();
+        const agent = await link.connect();
+        // If this fails, the next job tries again and says why.
+        if (this.record.mounts?.length) await this.mounts.mount(agent, this.mounts.current).catch(() => {});
       }),
     );
     await this.admission.run(async () => {
@@ -175,16 +208,34 @@ export class Cluster {
     if (left.some((link) => goal !== "forgotten" || !link.trouble)) return;
     await Promise.all(this.links.map((link) => link.close()));
     if (goal === "stopped") return this.update({ status: "STOPPED" });
-    await this.update({ endedAt: this.context.clock.now() });
+    const held = this.links.flatMap(({ name, node }) => {
+      const unstored = this.shutDown.get(node.id) ?? [];
+      return unstored.length > 0 ? `${name} has ${formatList(unstored)}` : [];
+    });
+    if (goal === "down" && held.length > 0) return this.hold(held);
+    await this.context.store.updateCluster(this.record, { sealedRemotes: null, endedAt: this.context.clock.now() });
     this.reconciler.stop();
+    this.poke();
   }
 
+  private hold(reasons: string[]): Promise<void> {
+    const { name } = this.record;
+    const way = `Run \`skylift start ${name}\` to save and remove them, or \`skylift down --purge ${name}\` to discard them.`;
+    const held = `It was stopped rather than taken down, since it has results that are not stored: ${reasons.join("; ")}. ${way}`;
+    return this.update({ goal: "stopped", status: "STOPPED", held });
+  }
+
+  /** A node with results that are stored nowhere else is only stopped, unless the cluster is purged. */
   private async shutDownNode(link: Link, goal: ClusterRecord["goal"]): Promise<void> {
     const { id, machine, home } = link.node;
-    const erase = goal !== "stopped";
-    if (home !== null) await link.shutDown(erase);
+    const erase = goal === "stopped" ? "never" : goal === "down" ? "if_stored" : "always";
+    const unstored =
+      home === null ? [] : await link.shutDown({ erase, mounts: this.mounts.orders(this.mounts.current) });
     await link.close();
-    if (erase && machine) await this.provider.destroy(machine);
-    if (erase || this.record.goal === "stopped") this.shutDown.add(id);
+    const isKept = erase === "never" || (erase === "if_stored" && unstored.length > 0);
+    if (!isKept && machine) await this.provider.destroy(machine);
+    // A cluster that is kept for another node's sake makes this one anew when it starts.
+    if (!isKept && this.links.length > 1) await this.context.store.updateNode(link.node, { machine: null, home: null });
+    if (!isKept || this.record.goal === goal) this.shutDown.set(id, isKept ? unstored : []);
   }
 }

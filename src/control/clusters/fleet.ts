@@ -6,6 +6,7 @@ import type { Claim } from "../../plan/offer.js";
 import { placeNode } from "../../plan/placement.js";
 import type { Autostop } from "../../protocol/api.js";
 import type { ClusterRecord, JobRecord, NodeRecord } from "../../state/records.js";
+import { bucketUrl } from "../../storage/url.js";
 import type { Context } from "../context.js";
 import { Cluster } from "./cluster.js";
 
@@ -17,7 +18,12 @@ export class Fleet {
   readonly placing = new Mutex();
   private readonly clusters = new Map<string, Cluster>();
 
-  constructor(readonly context: Context) {}
+  constructor(readonly context: Context) {
+    context.stores.users.push((workspace, url) => {
+      const user = this.list(workspace).find(({ grants }) => grants.some((grant) => bucketUrl(grant.url) === url));
+      return user && `cluster ${user.record.name}`;
+    });
+  }
 
   /** Takes up where the last server left off. */
   async resume(): Promise<void> {
@@ -38,7 +44,7 @@ export class Fleet {
     const cluster = new Cluster(this.context, provider, record, nodes);
     this.clusters.set(record.id, cluster);
     cluster.changed.listen(() => {
-      if (record.endedAt !== null) this.clusters.delete(record.id);
+      if (record.endedAt !== null && this.clusters.delete(record.id) && record.mounts) void this.context.stores.sweep();
       this.changed.notify();
     });
     for (const job of jobs) cluster.queue.add(job);
@@ -97,7 +103,7 @@ export class Fleet {
         await this.context.store.updateNode(node, { claim: fresh.claim, capacity: fresh.capacity });
       }
       cluster.failure = undefined;
-      await cluster.update({ goal: "up", status: "INIT" });
+      await cluster.update({ goal: "up", status: "INIT", held: null });
     });
   }
 
@@ -113,7 +119,9 @@ export class Fleet {
     await cluster.admission.run(async () => {
       if (goal === "stopped" && record.goal !== "up" && record.goal !== "stopped") throw goingAway(record);
       if (record.goal !== goal && record.goal !== "forgotten") {
-        await cluster.update(goal === "stopped" && record.status === "STOPPED" ? { goal } : { goal, status: "INIT" });
+        await cluster.update(
+          goal === "stopped" && record.status === "STOPPED" ? { goal } : { goal, status: "INIT", held: null },
+        );
       }
     });
     // Trouble from before may be over, so only a new try counts.
@@ -130,6 +138,8 @@ export class Fleet {
         : "";
       throw new SkyliftError(fresh ? "unreachable" : "conflict", `${problem} Skylift keeps trying.${way}`);
     }, abort);
+    if (goal !== "stopped" && record.held !== null) throw new SkyliftError("conflict", record.held);
+    if (record.endedAt !== null && record.mounts) await this.context.stores.sweep();
   }
 
   setAutostop(cluster: Cluster, autostop: Autostop | null): Promise<void> {

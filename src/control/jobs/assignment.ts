@@ -40,9 +40,9 @@ export function assign(
   nodes: NodeRecord[],
   job: JobRecord,
   node: NodeRecord,
-  secrets: Record<string, string>,
+  { secrets, access }: Pick<Assignment, "secrets" | "access">,
 ): Assignment {
-  const { setup, run, envs, framework, numNodes, demand, runtimeMs, graceMs } = job.spec;
+  const { setup, run, envs, framework, numNodes, demand, runtimeMs, graceMs, checkpoint } = job.spec;
   const ipOf = (rank: number): string => nodes[rank]?.machine?.ip ?? "";
   const ips = gangNodes(job).map(ipOf);
   const nodeRank = gangNodes(job).indexOf(node.rank);
@@ -81,6 +81,8 @@ export function assign(
     setup: setup === undefined ? undefined : { script: setup, env: setupEnv },
     run: run === undefined || nodeRank < 0 ? undefined : { script: run, env: runEnv, nodeRank, ips, framework },
     secrets,
+    ...(checkpoint &&
+      nodeRank >= 0 && { checkpoint: { ...checkpoint, nodes: gangNodes(job), node: node.rank }, access }),
     demand,
     // A lone node has nobody to wait for, so its agent runs the queue and needs no server for it.
     allotment: nodes.length === 1 ? undefined : (job.allotments?.[node.rank] ?? { cpus: 0, gpus: [] }),

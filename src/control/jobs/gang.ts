@@ -1,10 +1,11 @@
-import { explain } from "../../base/errors.js";
+import { explain, SkyliftError } from "../../base/errors.js";
 import { formatDuration, formatList } from "../../base/format.js";
 import { Signal } from "../../base/signal.js";
-import type { Capacity, JobReport } from "../../protocol/agent.js";
+import type { Assignment, Capacity, JobReport } from "../../protocol/agent.js";
 import { activeJobStatuses, type JobStatus } from "../../protocol/status.js";
+import type { CheckpointCall } from "../../protocol/storage.js";
 import { JobFiles } from "../../state/job-files.js";
-import type { ClusterRecord, JobOutcome, JobRecord } from "../../state/records.js";
+import type { JobOutcome, JobRecord } from "../../state/records.js";
 import { noProgress } from "../../sync/transfer.js";
 import type { Context } from "../context.js";
 import type { Link } from "../nodes/link.js";
@@ -12,12 +13,10 @@ import { Reconciler } from "../reconciler.js";
 import { assign, gangNodes } from "./assignment.js";
 import { Member } from "./member.js";
 import { mergeOutputs } from "./outputs.js";
-import { type JobSecrets, stage } from "./staging.js";
+import { type JobSecrets, needsStaging, type Site, Staging } from "./staging.js";
 import { activeStatus, decide, exitsOf, type GangView, judge } from "./verdict.js";
 
-export interface GangHost {
-  readonly record: ClusterRecord;
-  readonly links: readonly Link[];
+export interface GangHost extends Site {
   /** The job's status, its hold on resources or what holds it up has changed. */
   onJobChange(gang: Gang): void;
 }
@@ -109,7 +108,7 @@ export class Gang {
           links.map(({ node }) => node),
           this.job,
           member.link.node,
-          this.secrets().variables,
+          { secrets: this.secrets().variables, access: this.access() },
         );
       member.submit(assignment, this.job.status === "RUNNING", (reason) => {
         member.lost = { at: this.context.clock.now(), reason };
@@ -121,6 +120,14 @@ export class Gang {
   onReport(node: number, report: JobReport): void {
     this.members?.find((member) => member.node === node)?.accept(report);
     this.reconciler.poke();
+  }
+
+  /** Passes a call about checkpoints from one of the job's nodes to another. */
+  relay({ node, ...call }: CheckpointCall & { node: number }): Promise<unknown> {
+    const member = this.members?.find((other) => other.node === node);
+    if (!member || member.lost) throw new SkyliftError("conflict", `${member?.name ?? "A node"} was lost.`);
+    if (!member.link.agent) throw new SkyliftError("unreachable", `${member.name} cannot be reached.`);
+    return member.link.agent.call("checkpoint", call);
   }
 
   async cancel(): Promise<void> {
@@ -140,6 +147,14 @@ export class Gang {
     return this.job.sealedSecrets === null
       ? { variables: {}, git: {} }
       : this.context.vault.open(this.job.sealedSecrets);
+  }
+
+  private access(): Assignment["access"] {
+    const { checkpoint } = this.job.spec;
+    if (!checkpoint) return undefined;
+    const { remotes = {} } = this.secrets();
+    const urls = [checkpoint.store, checkpoint.from ?? []].flat();
+    return Object.fromEntries(urls.map((url) => [url, this.host.mounts.access(url, remotes)]));
   }
 
   private enlist(): void {
@@ -162,8 +177,8 @@ export class Gang {
 
   private async copyFiles(): Promise<void> {
     const { links } = this.host;
-    const { uploads, git, setup, run } = this.job.spec;
-    if (uploads.length === 0 && !git) this.staged = { notices: [] };
+    const { setup, run } = this.job.spec;
+    if (!needsStaging(this.job, this.host)) this.staged = { notices: [] };
     const lost = links.find((link) => this.isOverdue(link));
     if (lost) this.staged ??= { failure: `its files could not be copied. ${lost.trouble?.error.message}` };
     if (!this.staged) {
@@ -180,14 +195,22 @@ export class Gang {
 
   private async tryStaging(): Promise<void> {
     const { home } = this.context;
+    const agents = this.host.links.map(({ agent }) => agent);
     this.progress = noProgress();
     try {
-      this.staged = {
-        notices: await stage(home, this.job, this.secrets(), this.host.links, this.progress, this.staging.signal),
-      };
+      const staging = new Staging(
+        this.context,
+        this.host,
+        this.job,
+        this.secrets(),
+        this.progress,
+        this.staging.signal,
+      );
+      this.staged = { notices: await staging.run() };
     } catch (error) {
       const { code, message } = explain(error, home);
-      if (code === "unreachable") throw error;
+      // A cut link is tried again. A store that cannot be reached has been tried enough.
+      if (code === "unreachable" && !agents.every((agent) => agent?.isOpen)) throw error;
       this.staged = { failure: message.replace(/\.$/, "") };
     } finally {
       this.progress = noProgress();
@@ -201,11 +224,15 @@ export class Gang {
     if (decision.action === "end") this.ending ??= { kill: decision.kill };
     for (const member of members) {
       member.followLogs();
-      if (this.ending) member.finish(this.ending.kill, this.progress);
+      if (this.ending) member.finish({ kill: this.ending.kill, access: () => this.access() }, this.progress);
       else if (decision.action === "release" && member.report?.phase === "ready") {
         member.link.agent?.notify("release", { job: this.job.number, port: decision.port });
       }
     }
+    const fresh = new Set(
+      members.flatMap(({ report }) => report?.notices ?? []).filter((text) => !this.job.notices.includes(text)),
+    );
+    if (fresh.size > 0) await this.save({ notices: [...this.job.notices, ...fresh] });
     if (this.ending && members.every((member) => member.isFinished)) return this.conclude(view, members);
     if (this.ending) this.announce();
     const status = activeStatus(members);
@@ -253,12 +280,11 @@ export class Gang {
         `Nodes wrote different files of one name to $SKYLIFT_OUT. The others are kept as ${formatList(renamed)}.`,
       );
     }
-    const { record } = this.host;
-    if (record.goal === "up" && record.autostop?.down && members.some((member) => member.holdsOutputs)) {
-      await this.context.store.updateCluster(record, { autostop: { ...record.autostop, down: false } });
-      notices.push(`So that no output is lost, cluster ${record.name} will stop instead of going down.`);
-    }
     const { status, outcome } = judge(view);
+    for (const { name, report } of members) {
+      const faults = (report?.faults ?? []).map(({ reason }) => reason.replace(/\.$/, ""));
+      notices.push(...faults.flatMap((reason) => (outcome.reason?.includes(reason) ? [] : `On ${name}, ${reason}.`)));
+    }
     const exits = members.flatMap(({ report }) => exitsOf(report).flatMap((exit) => exit?.at ?? []));
     // It may have ended long before a server heard of it.
     const endedAt = exits.length > 0 && !members.some(({ lost }) => lost) ? Math.round(Math.max(...exits)) : undefined;

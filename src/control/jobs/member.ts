@@ -47,14 +47,6 @@ export class Member implements Part {
     return this.closed !== undefined && this.undrained().length === 0 && (this.pulled || !this.closed.hasOutputs);
   }
 
-  /** Whether the node has, or may have, results that the server lacks. */
-  get holdsOutputs(): boolean {
-    return (
-      this.outputsProblem !== undefined ||
-      (this.lost !== undefined && !this.pulled && this.closed?.hasOutputs !== false && this.link.trouble !== undefined)
-    );
-  }
-
   /** Whether what happened while the link was down has arrived, or cannot. */
   get hasCaughtUp(): boolean {
     if (this.link.trouble || this.isFinished) return true;
@@ -68,11 +60,12 @@ export class Member implements Part {
       startedAt: this.link.serverTime(stream.startedAt),
       exit: stream.exit && { ...stream.exit, at: this.link.serverTime(stream.exit.at) },
     });
-    const { setup, ranks, timedOutAt } = report;
+    const { setup, ranks, timedOutAt, faults } = report;
     this.report = {
       ...report,
       setup: setup && local(setup),
       ranks: ranks.map(local),
+      faults: faults?.map((fault) => ({ ...fault, at: this.link.serverTime(fault.at) })),
       timedOutAt: timedOutAt && this.link.serverTime(timedOutAt),
     };
   }
@@ -112,12 +105,12 @@ export class Member implements Part {
     }
   }
 
-  finish(kill: boolean, progress: TransferProgress): void {
+  finish({ kill, access }: { kill: boolean; access(): Assignment["access"] }, progress: TransferProgress): void {
     const { agent } = this.link;
     if (!agent || this.isFinished) return;
     if (agent !== this.closedOn) {
       this.reconciler.background(`close-${this.node}`, async () => {
-        const result = await agent.call("close", { job: this.job, kill });
+        const result = await agent.call("close", { job: this.job, kill, access: access() });
         if (result) this.accept(result.report);
         [this.closed, this.closedOn] = [{ hasOutputs: result?.hasOutputs ?? false }, agent];
       });

@@ -7,10 +7,12 @@ import { checkTaskSupport } from "../../plan/support.js";
 import type { TaskRequest } from "../../protocol/api.js";
 import type { JobSpec } from "../../state/records.js";
 import { splitCredentials } from "../../sync/git.js";
+import type { WrittenMount } from "../../task/buckets.js";
 import { type Config, loadConfig } from "../../task/config.js";
 import { parseTaskFile, type Task } from "../../task/parse.js";
 import { formatProblem, type Problems } from "../../task/problems.js";
 import { gitWorkdir, localSources, nodeWorkdir } from "../../task/sources.js";
+import { checkCheckpoint, checkMounts } from "../storage/order.js";
 import type { JobSecrets } from "./staging.js";
 
 /** A request for a job that has passed every check that needs no cluster. */
@@ -21,6 +23,7 @@ export interface Order {
   problems: Problems;
   spec: Omit<JobSpec, "demand" | "gpuName">;
   secrets: JobSecrets;
+  mounts: WrittenMount[];
 }
 
 /** `exec` sends the workdir and runs; only `launch` sets up and mounts. */
@@ -58,6 +61,8 @@ export function readOrder(home: string, request: TaskRequest, command: "launch" 
     );
     return [];
   });
+  const mounts = command === "launch" ? checkMounts(task, cwd, problems) : [];
+  checkCheckpoint(task, problems);
   problems.throwIfAny(file);
   const skipped = (["setup", "file_mounts"] as const).filter(
     (field) => command === "exec" && fields[field] !== undefined,
@@ -84,6 +89,7 @@ export function readOrder(home: string, request: TaskRequest, command: "launch" 
     config,
     problems,
     spec,
+    mounts,
     secrets: { variables: task.secrets, git: repository ? { ...request.git_auth, login } : {} },
   };
 }

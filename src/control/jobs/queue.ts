@@ -5,6 +5,7 @@ import type { ClusterRecord, JobRecord } from "../../state/records.js";
 import type { Context } from "../context.js";
 import type { Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
+import type { ClusterMounts } from "../storage/mounts.js";
 import { Gang, type GangHost } from "./gang.js";
 
 export const maxActiveJobs = 10_000;
@@ -22,6 +23,7 @@ export class JobQueue implements GangHost {
     private readonly context: Context,
     readonly record: ClusterRecord,
     readonly links: readonly Link[],
+    readonly mounts: ClusterMounts,
     private readonly onEmpty: () => void,
     private readonly onProblem: () => void,
   ) {

@@ -31,7 +31,7 @@ export function exitsOf(report: JobReport | undefined): (Exit | undefined)[] {
 }
 
 function hasSucceeded({ report }: Part): boolean {
-  if (report?.phase !== "done" || report.timedOutAt !== undefined || report.interrupted) return false;
+  if (report?.phase !== "done" || report.timedOutAt !== undefined || report.interrupted || report.faults) return false;
   return exitsOf(report).every((exit) => exit?.code === 0);
 }
 
@@ -50,7 +50,7 @@ export function decide(view: GangView, leader: number): Decision {
 /** The status of a job that is under way. */
 export function activeStatus(parts: readonly Part[]): JobStatus {
   if (parts.some(({ report }) => report && report.ranks.length > 0)) return "RUNNING";
-  return parts.some(({ report }) => report?.setup) ? "SETTING_UP" : "PENDING";
+  return parts.some(({ report }) => report?.setup || report?.phase === "setup") ? "SETTING_UP" : "PENDING";
 }
 
 interface Cause {
@@ -74,7 +74,8 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
   });
   for (const part of parts) {
     const { node, name, report, lost } = part;
-    if (lost && !hasSucceeded(part)) {
+    // A node whose ranks succeeded is still needed for the last commit.
+    if (lost && (!hasSucceeded(part) || parts.some((other) => other.report?.faults))) {
       found.push({ at: lost.at, status: "FAILED_DRIVER", reason: `${name} was lost: ${lost.reason}` });
     }
     if (report?.timedOutAt !== undefined) {
@@ -83,6 +84,9 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
         status: "FAILED",
         reason: `it reached limits.runtime (${formatDuration(runtimeMs ?? 0)})`,
       });
+    }
+    for (const { at, reason } of report?.faults ?? []) {
+      found.push({ at, status: "FAILED", reason: parts.length > 1 ? `on ${name}, ${reason}` : reason });
     }
     const setup = report?.setup?.exit;
     if (failed(setup)) {

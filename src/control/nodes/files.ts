@@ -1,6 +1,7 @@
 import type { SyncSource, SyncTarget } from "../../protocol/sync.js";
-import { toUtf8Names } from "../../sync/raw-path.js";
-import { type TransferProgress, transfer } from "../../sync/transfer.js";
+import { toRaw, toUtf8Names } from "../../sync/raw-path.js";
+import { DiskSource } from "../../sync/source.js";
+import { noProgress, type TransferProgress, transfer } from "../../sync/transfer.js";
 import type { Agent } from "./link.js";
 
 /** Syncs `source` to a destination on the node. */
@@ -11,7 +12,22 @@ export async function push(
   progress: TransferProgress,
   abort: AbortSignal,
 ): Promise<void> {
-  const id = await agent.call("openTarget", { destination });
+  await send(agent, source, await agent.call("openTarget", { destination }), progress, abort);
+}
+
+export async function pushRclone(agent: Agent, file: string): Promise<void> {
+  const source = new DiskSource(toRaw(file));
+  await send(agent, source, await agent.call("openRclone", null), noProgress()).finally(() => source.close());
+  await agent.call("installRclone", null);
+}
+
+async function send(
+  agent: Agent,
+  source: SyncSource,
+  id: number,
+  progress: TransferProgress,
+  abort?: AbortSignal,
+): Promise<void> {
   const target: SyncTarget = {
     offer: (entries) => agent.call("offer", { transfer: id, entries }),
     write: async (pieces) => void (await agent.call("write", { transfer: id, pieces })),

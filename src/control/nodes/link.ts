@@ -1,6 +1,6 @@
 import { backoffMs, sleep } from "../../base/clock.js";
 import { explain, SkyliftError } from "../../base/errors.js";
-import type { AgentCalls, JobReport, ServerCalls } from "../../protocol/agent.js";
+import type { AgentCalls, ServerCalls } from "../../protocol/agent.js";
 import type { Channel, Handlers } from "../../protocol/channel.js";
 import type { Provider } from "../../providers/provider.js";
 import type { NodeRecord } from "../../state/records.js";
@@ -14,7 +14,7 @@ export type AgentHandlers = Handlers<ServerCalls>;
 
 export interface LinkOwner {
   hello(): Omit<Parameters<AgentCalls["hello"]>[0], "capacity">;
-  onReport(report: JobReport): void;
+  handlers(): AgentHandlers;
   /** The link has come up or gone down, or a try has failed. */
   onChange(): void;
 }
@@ -98,13 +98,14 @@ export class Link {
     return nodeTime - this.clockOffset;
   }
 
-  /** Has the agent end everything on the node, and sees it go. */
-  async shutDown(erase: boolean): Promise<void> {
+  /** Has the agent end everything on the node, and sees it go. Gives the results that only the node has. */
+  async shutDown(how: Omit<Parameters<AgentCalls["shutdown"]>[0], "graceMs">): Promise<string[]> {
     const agent = await this.connect();
-    await agent.call("shutdown", { erase, graceMs: this.context.timeouts().cancel_grace });
+    const unstored = await agent.call("shutdown", { ...how, graceMs: this.context.timeouts().cancel_grace });
     const cancel = this.context.clock.after(probeTimeoutMs, () => agent.close("its agent did not exit"));
     await agent.closed;
     cancel();
+    return unstored;
   }
 
   /** Resolves once the process that carried the connection has ended. */
@@ -126,11 +127,7 @@ export class Link {
     };
     try {
       checkWanted();
-      const onReport = (report: JobReport): null => {
-        this.owner.onReport(report);
-        return null;
-      };
-      const { agent, ended } = await this.context.startAgent(this.provider, this.node, { report: onReport });
+      const { agent, ended } = await this.context.startAgent(this.provider, this.node, this.owner.handlers());
       const cancelTimeout = clock.after(helloTimeoutMs, () => agent.close("its agent did not answer"));
       try {
         checkWanted();

@@ -15,6 +15,7 @@ export class LocalProvider implements Provider {
   readonly name = "local";
   readonly honours = [];
   readonly lastResort = true;
+  readonly sharesDisk = true;
 
   constructor(private readonly home: string) {}
 

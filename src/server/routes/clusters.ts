@@ -65,11 +65,13 @@ export function addClusterRoutes(app: App, { fleet, launcher }: Services): void 
     return c.json({}, 200);
   });
 
-  const settleReply = z.object({ gone: z.boolean() });
+  const settleReply = z.object({ gone: z.boolean(), held: z.string().nullable() });
   app.openapi(action("settle", nothing, settleReply), async (c) => {
     const cluster = fleet.find(c.var.caller.workspace, c.req.valid("param").cluster);
     await cluster?.changed.until(() => !cluster.isLeaving || cluster.problem !== undefined, c.req.raw.signal);
-    return c.json({ gone: !cluster || cluster.record.endedAt !== null }, 200);
+    const gone = !cluster || cluster.record.endedAt !== null;
+    if (gone) await fleet.context.stores.sweep();
+    return c.json({ gone, held: cluster?.record.held ?? null }, 200);
   });
 
   const shellRequest = z.object({ node: z.int().min(0), command: z.string().optional(), tty: z.boolean() });

@@ -28,10 +28,10 @@ export const extensionFields = {
     z.boolean(),
     z
       .strictObject({
-        store: z.string(),
-        keep: z.int().min(1),
-        from: z.union([z.string(), z.int()]),
-        auto: duration("s"),
+        store: z.string().describe("A bucket's URL, or a name in the default store. A job resumes from what is there."),
+        keep: z.int().min(1).describe("How many checkpoints to keep."),
+        from: z.union([z.string(), z.int()]).describe("A job or a store to start from, while `store` is empty."),
+        auto: duration("s").describe("Commit when no file is open for writing and none has changed for this long."),
       })
       .partial(),
   ]),

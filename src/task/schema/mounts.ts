@@ -2,7 +2,7 @@ import * as z from "zod";
 import { isUrl } from "../../base/url.js";
 import { anyMap, count, labels, oneOf, refuse, size } from "./fields.js";
 
-const bucketSchemes = ["s3", "gs", "r2", "cos", "oci", "nebius", "cw", "vastdata", "hf", "http", "https"];
+const bucketSchemes = ["skylift", "s3", "gs", "r2", "cos", "oci", "nebius", "cw", "vastdata", "hf", "http", "https"];
 
 const sourcePath = z
   .string()
@@ -56,6 +56,7 @@ const storage = z
       "vastdata",
       "hf",
       "volume",
+      "skylift",
     ]).nullable(),
     mode: oneOf(["MOUNT", "COPY", "MOUNT_CACHED"]).nullable(),
     persistent: z.boolean().nullable(),

@@ -8,6 +8,7 @@ import { torchEnvironment } from "../test/support/python.js";
 import { SshRig } from "../test/support/ssh-rig.js";
 import { formatRow, header, type Row, race, time } from "./measure.js";
 import { packing } from "./packing.js";
+import { storage } from "./storage.js";
 
 const cli = [process.execPath, resolve("dist/cli.cjs")];
 
@@ -125,6 +126,7 @@ try {
     await idle(lab, "idle", "after one launch");
   }
   if (wanted("pack")) await packing(lab);
+  await storage(lab, rig, wanted);
 } finally {
   await lab.close();
   await rig.stop();

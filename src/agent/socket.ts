@@ -1,4 +1,4 @@
-import { rmSync } from "node:fs";
+import { renameSync, rmSync } from "node:fs";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { json } from "node:stream/consumers";
 import { type ErrorCode, explain } from "../base/errors.js";
@@ -24,8 +24,13 @@ export function listen(store: FolderClient, commit: (job: number, wait: boolean)
       else response.writeHead(httpStatus[code] ?? 400).end(JSON.stringify({ message }));
     }),
   );
-  rmSync(agentSocket, { force: true });
+  // rclone tries a dead socket again but not a missing one, so the new one is swapped in.
+  const draft = `${agentSocket}.new`;
+  rmSync(draft, { force: true });
   server.on("connection", (socket) => socket.unref());
   // Jobs that need no socket still run where none can be made.
-  server.on("error", console.error).listen(agentSocket).unref();
+  server
+    .on("error", console.error)
+    .listen(draft, () => renameSync(draft, agentSocket))
+    .unref();
 }

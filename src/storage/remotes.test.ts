@@ -1,21 +1,60 @@
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { decodePath, encodePath } from "./names.js";
+import { portableRemote } from "./portable.js";
 import { remoteFor } from "./remotes.js";
 import { parseStoreUrl } from "./url.js";
 
-function settings(url: string, env: NodeJS.ProcessEnv, files: Record<string, string> = {}) {
+function homeWith(files: Record<string, string>): string {
   const home = mkdtempSync(join(tmpdir(), "skylift-remotes-"));
   onTestFinished(() => rmSync(home, { recursive: true }));
   for (const [path, text] of Object.entries(files)) {
     mkdirSync(dirname(join(home, path)), { recursive: true });
     writeFileSync(join(home, path), text);
   }
-  return remoteFor(parseStoreUrl(url), env, home).settings;
+  return home;
 }
+
+const settings = (url: string, env: NodeJS.ProcessEnv, files = {}) =>
+  remoteFor(parseStoreUrl(url), env, homeWith(files)).settings;
+const portable = async (url: string, env: NodeJS.ProcessEnv, files = {}) =>
+  (await portableRemote(parseStoreUrl(url), env, homeWith(files))).settings;
+
+test("a node gets the keys of the one profile or login that is in use", async () => {
+  const aws = {
+    ".aws/credentials":
+      "[default]\naws_access_key_id=a\naws_secret_access_key=b\n[lab]\naws_access_key_id=c\naws_secret_access_key=d\naws_session_token=e",
+    ".aws/config": "[profile sso]\nsso_session = corp",
+  };
+  expect(await portable("s3://b", { AWS_PROFILE: "lab" }, aws)).toMatchObject({
+    env_auth: "false",
+    access_key_id: "c",
+    secret_access_key: "d",
+    session_token: "e",
+  });
+  expect(await portable("s3://b", {})).toMatchObject({ env_auth: "true" });
+  const bin = homeWith({
+    aws: `#!/bin/sh\necho '{"Version": 1, "AccessKeyId": "'$AWS_PROFILE'", "SecretAccessKey": "s"}'`,
+  });
+  await expect(portable("s3://b", { AWS_PROFILE: "sso", PATH: "/nowhere" }, aws)).rejects.toThrow(/aws sso login/);
+  chmodSync(join(bin, "aws"), 0o755);
+  expect(await portable("s3://b", { AWS_PROFILE: "sso", PATH: bin }, aws)).toMatchObject({ access_key_id: "sso" });
+
+  const google = (key: object) =>
+    portable("gs://b", {}, { ".config/gcloud/application_default_credentials.json": JSON.stringify(key) });
+  expect(await google({ type: "service_account", project_id: "p" })).toMatchObject({
+    project_number: "p",
+    service_account_credentials: expect.stringContaining("service_account"),
+  });
+  expect(await google({ type: "authorized_user", client_id: "i", refresh_token: "r" })).toMatchObject({
+    client_id: "i",
+    token: expect.stringContaining('"refresh_token":"r"'),
+  });
+  await expect(google({ type: "external_account" })).rejects.toThrow(/cannot be sent to nodes/);
+});
 
 test("each store's endpoint comes from its usual files", () => {
   const aws = {

@@ -1,6 +1,7 @@
-import { existsSync, statSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
+import { openSqlite } from "../../src/state/sqlite.js";
 import { agentPid, isAlive, type Lab, processesWith } from "../support/lab.js";
 import { awaitFile, countTo, useLab } from "../support/use-lab.js";
 
@@ -160,4 +161,16 @@ test("the socket lies in a private folder, even when the home's path is too long
     (await lab.json<{ url: string }>("server", "status")).url.replace("http+unix://", ""),
   );
   expect([socket, dirname(socket), lab.home].map((path) => statSync(path).mode & 0o777)).toEqual([0o600, 0o700, 0o700]);
+});
+
+test("state that the first schema wrote opens whole, and its clusters work on", async () => {
+  const lab = useLab();
+  mkdirSync(lab.home);
+  const database = openSqlite(join(lab.home, "state.db"));
+  database.exec(`pragma foreign_keys = off; ${readFileSync("test/fixtures/state-v1.sql", "utf8")}`);
+  database.close();
+  expect(await lab.clusters()).toMatchObject([{ name: "kept", status: "STOPPED", problem: null }]);
+  expect(await lab.jobs("gone")).toMatchObject([{ status: "SUCCEEDED" }]);
+  await lab.ok("launch", "-c", "kept", lab.task({ file_mounts: { "~/d": { name: "d" } }, run: "true" }));
+  expect(await lab.jobs("kept")).toMatchObject([{ name: "first" }, { exit_code: 3 }, { id: 3, status: "SUCCEEDED" }]);
 });

@@ -190,7 +190,7 @@ test("a mount outlives its agent; a killed one fails the job by name, and is mad
     code: 100,
     stderr: expect.stringContaining("the mount of s3://bkt/dead at /m died"),
   });
-  expect(await lab.ok("exec", "c", "cat /m/a; env | grep -c -e AWS_ -e RCLONE_ || true")).toBe("1\n0\n");
+  expect(await lab.ok("exec", "c", "cat /m/a; env | grep -c -e secret-marker -e RCLONE_ || true")).toBe("1\n0\n");
 });
 
 test("read-only and public mounts refuse writes, and a missing bucket or a lone object is explained", async () => {

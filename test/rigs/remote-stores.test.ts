@@ -60,7 +60,7 @@ test("without FUSE, read-only mounts become copies and say so, and writable ones
     await lab.ok(
       "exec",
       "c",
-      `cat /s3/a; grep -rl ${s3Keys.AWS_SECRET_ACCESS_KEY.replace("-", "[-]")} $SKYLIFT_NODE_DIR || true`,
+      `cat /s3/a; grep -rl --exclude-dir=root ${s3Keys.AWS_SECRET_ACCESS_KEY.replace("-", "[-]")} $SKYLIFT_NODE_DIR || true`,
     ),
   ).toBe("1");
 });

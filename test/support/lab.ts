@@ -120,9 +120,10 @@ export class Lab {
     return (await this.jobs(cluster)).map(({ status }) => status);
   }
 
-  /** The files of the installation that hold `text`. */
+  /** The files of the installation that hold `text`, not counting those in mounts. */
   filesHolding(text: string): string[] {
-    return spawnSync("grep", ["-rlF", "--", text, this.home], { encoding: "utf8" }).stdout.split("\n").filter(Boolean);
+    const args = [this.home, "-xdev", "-type", "f", "-exec", "grep", "-lF", "--", text, "{}", "+"];
+    return spawnSync("find", args, { encoding: "utf8" }).stdout.split("\n").filter(Boolean);
   }
 
   async serverPid(): Promise<number> {

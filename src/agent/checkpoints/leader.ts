@@ -152,14 +152,14 @@ export class Leader {
         );
       }
       const manifest = { committed_at: new Date().toISOString(), entries };
-      await crew.withLog("store", (log) => log.commit(turn, number, manifest));
+      const prune = await crew.withLog("store", (log) => log.commit(turn, number, manifest));
       this.state.update({ stored: number });
       // A node may yet refer to a file of its own that lost to another's.
       const needed = filesOf(nodes.flat()).map(({ object }) => object);
       return () =>
-        crew
-          .withLog("store", (log) => log.prune(turn, number, this.spec.keep, needed))
-          .catch((error) => crew.notice(`Old checkpoints were not removed. ${messageOf(error)}`));
+        prune(this.spec.keep, needed).catch((error) =>
+          crew.notice(`Old checkpoints were not removed. ${messageOf(error)}`),
+        );
     } finally {
       this.state.update({ pending: false });
     }

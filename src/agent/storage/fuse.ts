@@ -1,5 +1,5 @@
 import { execFile, execFileSync, spawn } from "node:child_process";
-import { closeSync, existsSync, mkdirSync, openSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { closeSync, mkdirSync, openSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { join, relative } from "node:path";
 import { json } from "node:stream/consumers";
 import { sleep } from "../../base/clock.js";
@@ -7,7 +7,7 @@ import { readAt, tryStat } from "../../base/disk.js";
 import { SkyliftError, unlessMissing } from "../../base/errors.js";
 import { removeTree } from "../../base/files.js";
 import { translateFailure } from "../../storage/failures.js";
-import { invocation, type Place, type Program, parseLog, runRclone } from "../../storage/rclone.js";
+import { invocation, type Place, type Program, parseLog } from "../../storage/rclone.js";
 import { post } from "../http.js";
 import { isRunning, signal } from "../processes.js";
 import { program } from "../programs.js";
@@ -52,9 +52,24 @@ export class Fuse {
 
   /** Gives the process's id. */
   async start(rclone: Program, store: Place, flags: string[]): Promise<number> {
+    const folders = ["vfs", "vfsMeta"].map((name) => join(this.dir, "cache", name));
+    const names = (): string[] => unlessMissing(() => readdirSync(folders[1] as string)) ?? [];
+    if (this.unsaved().length === 0) await removeTree(join(this.dir, "cache"));
+    const [old] = names();
+    const pid = await this.spawn(rclone, store, flags);
+    const fresh = names().find((name) => name !== old);
+    if (old === undefined || fresh === undefined) return pid;
+    // rclone names its cache after a hash of the credentials, and would overlook the files left under the old ones.
+    await this.stop(pid);
+    for (const folder of folders) {
+      await removeTree(join(folder, fresh));
+      renameSync(join(folder, old), join(folder, fresh));
+    }
+    return this.spawn(rclone, store, flags);
+  }
+
+  private async spawn(rclone: Program, store: Place, flags: string[]): Promise<number> {
     const cache = join(this.dir, "cache");
-    if (this.unsaved().length > 0) await this.adoptCache(rclone, store);
-    else await removeTree(cache);
     mkdirSync(this.place, { recursive: true });
     mkdirSync(cache, { recursive: true });
     rmSync(this.socket, { force: true });
@@ -191,18 +206,6 @@ export class Fuse {
       return isComplaint ? (object ? `${object}: ${msg}` : msg) : [];
     });
     return [...logged, ...tail("stderr").slice(0, 1).filter(Boolean)];
-  }
-
-  /** rclone names its cache after a hash of the credentials, and would overlook files left under the old ones. */
-  private async adoptCache(rclone: Program, store: Place): Promise<void> {
-    let text = "";
-    const command = { action: `mount ${this.name}`, args: ["backend", "features"], places: [store] };
-    for await (const line of runRclone(rclone, command)) text += line;
-    for (const folder of ["vfs", "vfsMeta"].map((name) => join(this.dir, "cache", name))) {
-      const [old] = readdirSync(folder);
-      const wanted = join(folder, JSON.parse(text).Name);
-      if (old !== undefined && !existsSync(wanted)) renameSync(join(folder, old), wanted);
-    }
   }
 
   private async ask<T>(method: string, params: object = {}): Promise<T> {

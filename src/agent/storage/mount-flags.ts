@@ -25,7 +25,7 @@ export function mountFlags(order: MountOrder): string[] {
           "vfs-fast-fingerprint": "true",
         }),
     // The server may be away for long, and an upload that was spooled can be sent again.
-    ...(!order.access.remote && { timeout: 0, disable: "PutStream" }),
+    ...(!order.access.remote && { timeout: 0, disable: "PutStream", "low-level-retries": 1000 }),
     ...order.tuning,
     "read-only": String(order.readOnly),
     "allow-non-empty": "true",

@@ -6,7 +6,7 @@ import { errnoOf, messageOf, SkyliftError, unlessMissing } from "../../base/erro
 import { removeTree } from "../../base/files.js";
 import { plural } from "../../base/format.js";
 import type { MountOrder, Remote } from "../../protocol/storage.js";
-import { builtInPath } from "../../storage/url.js";
+import { builtInPath, childUrl } from "../../storage/url.js";
 import { agentSocket } from "../http.js";
 import type { NodeDir } from "../node-dir.js";
 import { Fuse } from "./fuse.js";
@@ -183,11 +183,12 @@ export class MountTable {
       this.save(record);
       return [];
     }
+    // With a slash, no object of that very name is looked for, which not every reader of a folder may do.
     const buckets = this.tools.buckets(remote);
     const { place: store, isPublic } = access.remote
-      ? await buckets.open(url)
+      ? await buckets.open(childUrl(url, ""))
       : { place: buckets.place(url), isPublic: false };
-    if (access.remote && store.key !== "" && (await buckets.kindOf(url)) === "object") {
+    if (access.remote && store.key !== "" && (await buckets.kindOf(url).catch(() => {})) === "object") {
       throw new SkyliftError("invalid", `${url} is one object, and only a folder can be mounted. Use mode: COPY.`);
     }
     record.readOnly ||= isPublic;

@@ -24,7 +24,11 @@ function wantedLink(behaviour: { refuses?: boolean; livesMs?: number; hangs?: bo
   };
   const context = { clock: systemClock, home: "/server", log: { warn() {} }, startAgent };
   const node = { id: "n", rank: 0, home: "/home", offer: { host: "h" } };
-  const owner = { hello: () => ({ cluster: "c", jobs: [] }), onReport() {}, onChange: () => link.want() };
+  const owner = {
+    hello: () => ({ cluster: "c", jobs: [] }),
+    handlers: () => ({}) as never,
+    onChange: () => link.want(),
+  };
   const link: Link = new Link(context as never, {} as never, node as never, owner);
   link.want();
   return { link, starts };

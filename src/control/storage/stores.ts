@@ -187,10 +187,12 @@ export class Stores {
   private async make(record: StoreRecord, remote: Remote | undefined): Promise<void> {
     const { url } = record;
     if (!remote) return void mkdirSync(this.folderOf(record, url), { recursive: true, mode: 0o700 });
-    const { provider, region } = remote.settings;
-    const location_constraint = provider === "AWS" && region !== "us-east-1" ? region : undefined;
+    // Only us-east-1 takes no location, and R2 reads it as its own "auto".
+    const region = remote.settings.region === "auto" ? "us-east-1" : remote.settings.region;
+    const location_constraint = region === "us-east-1" ? undefined : region;
     const settings = {
       ...remote.settings,
+      region,
       no_check_bucket: undefined,
       no_check_container: undefined,
       location_constraint,

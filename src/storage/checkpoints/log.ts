@@ -33,15 +33,20 @@ function claimsIn(names: Iterable<string>): Claim[] {
 /** One job at a time writes to a store: the last to have claimed a turn. */
 export class CheckpointLog {
   private readonly manifests = new Map<string, Manifest>();
+  private settled: { turn: string; inherits: string[] } | undefined;
 
   constructor(readonly objects: Objects) {}
 
   /** The manifests that count, oldest first: what the last settled turn inherited, and what it has committed. */
   async committed(): Promise<string[]> {
-    const listing = await this.objects.list("log");
+    return this.committedIn(await this.objects.list("log"));
+  }
+
+  private async committedIn(listing: Map<string, number>): Promise<string[]> {
     const all = [...listing.keys()].filter((name) => manifestName.test(name)).sort();
     const last = claimsIn([...listing].flatMap(([name, size]) => (size > 1 ? name : []))).at(-1)?.turn;
-    const inherited = last && unseal<{ inherits: string[] }>(await this.objects.getText(`log/${last}.claim`))?.inherits;
+    const read = async () => unseal<{ inherits: string[] }>(await this.objects.getText(`log/${last}.claim`))?.inherits;
+    const inherited = last && (this.settled?.turn === last ? this.settled.inherits : await read());
     // With a damaged claim, any whole manifest is still a whole checkpoint.
     if (!last || !inherited) return all;
     return all.filter((name) => inherited.includes(name) || manifestName.exec(name)?.[1] === last);
@@ -66,43 +71,49 @@ export class CheckpointLog {
   }
 
   /** Fixes what the turn starts from, so that a manifest which an earlier one writes late never counts. */
-  settle(turn: string, inherits: string[]): Promise<void> {
-    return this.objects.putText(`log/${turn}.claim`, seal({ inherits }));
+  async settle(turn: string, inherits: string[]): Promise<void> {
+    await this.objects.putText(`log/${turn}.claim`, seal({ inherits }));
+    this.settled = { turn, inherits };
   }
 
-  /** The manifest's objects must be in the store. */
-  async commit(turn: string, number: number, manifest: Manifest): Promise<void> {
-    const name = `${commitName(turn, number)}.json`;
-    await this.objects.putText(`log/${name}`, seal(manifest));
-    // Only after the write: a turn that claims later than this look is sure to see the manifest.
-    await this.requireTurn(turn);
-    this.manifests.set(name, manifest);
-  }
-
-  /** After a commit: removes all but the last `keep` checkpoints, and the objects that neither they nor `needed` name. */
-  async prune(turn: string, number: number, keep: number, needed: Iterable<string>): Promise<void> {
+  /**
+   * The manifest's objects must be in the store. Gives a function, to call before the next commit, that removes all
+   * but the last `keep` checkpoints and the objects that neither they nor `needed` name.
+   */
+  async commit(
+    turn: string,
+    number: number,
+    manifest: Manifest,
+  ): Promise<(keep: number, needed: string[]) => Promise<void>> {
     const newest = commitName(turn, number);
-    const kept = (await this.committed()).slice(-keep);
-    // Another turn has begun, and it is for that one to say what is needed.
-    if (kept.at(-1) !== `${newest}.json`) return;
-    const used = new Set(needed);
-    for (const name of kept)
-      for (const { object } of filesOf((await this.manifest(name))?.entries ?? [])) used.add(object);
-    for (const name of this.manifests.keys()) if (!kept.includes(name)) this.manifests.delete(name);
-    const isPast = (name: string): boolean =>
-      /^\d{8}\.\d{6}\./.test(name) && (name < newest || name.startsWith(newest));
-    const [log, objects] = await Promise.all([this.objects.list("log"), this.objects.list("objects")]);
-    await this.requireTurn(turn, log);
-    const records = [...log.keys()].filter((name) => isPast(name) && !kept.includes(name) && name !== `${turn}.claim`);
-    // Manifests first, so that none is ever listed without its objects.
-    await this.objects.remove(records.map((name) => `log/${name}`));
-    await this.objects.remove(
-      [...objects.keys()].flatMap((name) => (isPast(name) && !used.has(name) ? `objects/${name}` : [])),
-    );
+    await this.objects.putText(`log/${newest}.json`, seal(manifest));
+    // Only after the write: a turn that claims later than this look is sure to see the manifest.
+    const listing = await this.requireTurn(turn);
+    this.manifests.set(`${newest}.json`, manifest);
+
+    return async (keep, needed) => {
+      const kept = (await this.committedIn(listing)).slice(-keep);
+      const used = new Set(needed);
+      for (const name of kept)
+        for (const { object } of filesOf((await this.manifest(name))?.entries ?? [])) used.add(object);
+      for (const name of this.manifests.keys()) if (!kept.includes(name)) this.manifests.delete(name);
+      // What a later turn has written meanwhile sorts after, and what it has restored is among the kept.
+      const isPast = (name: string): boolean =>
+        /^\d{8}\.\d{6}\./.test(name) && (name < newest || name.startsWith(newest));
+      const records = [...listing.keys()].filter(
+        (name) => isPast(name) && !kept.includes(name) && name !== `${turn}.claim`,
+      );
+      const objects = [...(await this.objects.list("objects")).keys()].filter(
+        (name) => isPast(name) && !used.has(name),
+      );
+      await this.objects.remove([...records.map((name) => `log/${name}`), ...objects.map((name) => `objects/${name}`)]);
+    };
   }
 
-  private async requireTurn(turn: string, listing?: Map<string, number>): Promise<void> {
-    if (claimsIn((listing ?? (await this.objects.list("log"))).keys()).at(-1)?.turn === turn) return;
+  /** Gives the log as it saw it. */
+  private async requireTurn(turn: string): Promise<Map<string, number>> {
+    const listing = await this.objects.list("log");
+    if (claimsIn(listing.keys()).at(-1)?.turn === turn) return listing;
     throw new SkyliftError(
       "conflict",
       `A later job or attempt has taken over ${this.objects.url}. Give each job that runs at the same time a store of its own.`,

@@ -12,6 +12,9 @@ import { formatRow, header, race } from "./measure.js";
 
 const gigabyte = 1_000_000_000;
 
+// Both sides of a race begin alike, since what was last written and freed changes the speed of a virtual disk.
+const freshFile = `rm -f big; head -c ${gigabyte} /dev/urandom >big; sync`;
+
 async function timed(work: () => Promise<unknown>): Promise<number> {
   const start = performance.now();
   await work();
@@ -49,8 +52,8 @@ async function copies(lab: Lab): Promise<void> {
   const alone = () => timed(() => shell(lab, rclone("copy :s3:bkt/shards got")));
   console.log(formatRow(await race("COPY of 1 GB in 64 objects", 1.1, 5, cold, ["`rclone copy`", alone])));
 
-  await shell(lab, `head -c ${gigabyte} /dev/urandom >big; sync`);
   const upload = async (): Promise<number> => {
+    await shell(lab, freshFile);
     const took = await timed(() => shell(lab, rclone("copyto --no-check-dest --s3-disable-checksum big :s3:bkt/big")));
     await lab.ok("storage", "rm", "s3://bkt/big");
     return took;
@@ -69,8 +72,8 @@ async function builtIn(lab: Lab, rig: SshRig): Promise<void> {
   await lendRclone(lab);
   await lab.ok("launch", "-c", "near", "--infra", "local");
   await lab.ok("launch", "-c", "far", "--infra", "ssh/h1");
-  rig.ssh("h1", `head -c ${gigabyte} /dev/urandom >big; sync`);
   const floor = (script: string) => async (): Promise<number> => {
+    rig.ssh("h1", freshFile);
     const took = await timed(() => shell(lab, `${script}; sync got`, rig.inHub));
     rmSync(lab.path("got"));
     return took;

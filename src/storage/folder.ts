@@ -1,8 +1,9 @@
 // The built-in store: a folder for each name, on the server's disk.
-import { constants } from "node:fs";
+import { closeSync, constants, fsync, lstatSync, mkdirSync, openSync, rmSync, write } from "node:fs";
 import * as fs from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
-import { errnoOf, SkyliftError } from "../base/errors.js";
+import { promisify } from "node:util";
+import { errnoOf, SkyliftError, unlessMissing } from "../base/errors.js";
 import type { Handlers } from "../protocol/channel.js";
 import type { FolderCalls, FolderEntry, Remote } from "../protocol/storage.js";
 
@@ -49,7 +50,7 @@ export function folderHandlers(
   allows: (path: string, changes: boolean) => boolean = () => true,
 ): Handlers<FolderCalls> {
   /** A job on the server's own disk can leave links in a store, and none may lead a caller out of it. */
-  const locate = async (path: string, changes: boolean): Promise<string> => {
+  const locate = (path: string, changes: boolean): string => {
     const names = path.split("/");
     if (!/^\w/.test(path) || names.some((name) => /^\.{0,2}$|\0/.test(name)) || !allows(path, changes)) {
       throw new SkyliftError("denied", `This task may not ${changes ? "change" : "read"} skylift://${path}.`);
@@ -57,14 +58,14 @@ export function folderHandlers(
     let place = root;
     for (const name of names) {
       place = join(place, name);
-      const stats = await fs.lstat(place).catch(() => undefined);
+      const stats = unlessMissing(() => lstatSync(place, { throwIfNoEntry: false }));
       if (stats?.isSymbolicLink()) throw new SkyliftError("denied", `skylift://${path} leads through a link.`);
     }
     return place;
   };
   const at = async <T>(path: string, changes: boolean, work: (place: string) => Promise<T>): Promise<T> => {
     try {
-      return await work(await locate(path, changes));
+      return await work(locate(path, changes));
     } catch (error) {
       if (errnoOf(error) !== "ENOENT" && errnoOf(error) !== "ENOTDIR") throw error;
       throw new SkyliftError("not_found", `There is nothing at skylift://${path}.`);
@@ -95,18 +96,19 @@ export function folderHandlers(
     writeStored: ({ path, draft, offset, bytes, last }) =>
       at(path, true, async (place) => {
         const file = join(draftsFolder(root), draft.replace(/\W/g, ""));
-        await fs.mkdir(draftsFolder(root), { recursive: true, mode: 0o700 });
-        const handle = await fs.open(file, constants.O_WRONLY | constants.O_CREAT, 0o644);
+        // Only what may take long goes to another thread, since each trip there costs more than these calls do.
+        mkdirSync(draftsFolder(root), { recursive: true, mode: 0o700 });
+        const fd = openSync(file, constants.O_WRONLY | constants.O_CREAT, 0o644);
         try {
           for (let done = 0; done < bytes.length; ) {
-            done += (await handle.write(bytes, done, bytes.length - done, offset + done)).bytesWritten;
+            done += (await promisify(write)(fd, bytes, done, bytes.length - done, offset + done)).bytesWritten;
           }
-          if (last) await handle.sync();
+          if (last) await promisify(fsync)(fd);
         } catch (error) {
-          await fs.rm(file, { force: true });
+          rmSync(file, { force: true });
           throw error;
         } finally {
-          await handle.close();
+          closeSync(fd);
         }
         if (!last) return null;
         await makeDurableFolder(dirname(place));
@@ -117,7 +119,7 @@ export function folderHandlers(
     makeStoredFolder: ({ path }) => at(path, true, (place) => makeDurableFolder(place).then(() => null)),
     moveStored: ({ path, to }) =>
       at(path, true, async (place) => {
-        await fs.rename(place, await locate(to, true));
+        await fs.rename(place, locate(to, true));
         return null;
       }),
     removeStored: ({ path }) =>

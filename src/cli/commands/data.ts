@@ -89,6 +89,8 @@ async function runPack(source: string, flags: CommonFlags & PackOptions & { shar
   process.once("SIGINT", () => stopping.abort());
   try {
     const onProgress = (done: number, total: number): void => showProgress("Packing", done, total);
+    // V8 would let garbage grow to several times what is live, and so make memory follow the source's size.
+    (await import("node:v8")).setFlagsFromString("--heap-growing-percent=40");
     const dataset = await client(flags).data.pack(source, {
       ...flags,
       shardBytes: flags.shardSize,

@@ -8,7 +8,7 @@ const layers = [
   ["providers"],
   ["agent"],
   ["data"],
-  ["sync", "storage", "frameworks", "plan"],
+  ["sync", "storage", "frameworks", "plan", "search"],
   ["protocol"],
   ["task"],
   ["base"],

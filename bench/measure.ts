@@ -37,7 +37,7 @@ export async function race(
   return row;
 }
 
-function median(samples: number[]): number {
+export function median(samples: number[]): number {
   return samples.toSorted((a, b) => a - b)[samples.length >> 1] ?? Number.NaN;
 }
 

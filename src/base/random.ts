@@ -11,3 +11,12 @@ export function seededRandom(seed: number): () => number {
     return mix(state) / 2 ** 32;
   };
 }
+
+export function shuffle(items: Float64Array, random: () => number): void {
+  for (let last = items.length - 1; last > 0; last--) {
+    const other = Math.floor(random() * (last + 1));
+    const held = items[last] as number;
+    items[last] = items[other] as number;
+    items[other] = held;
+  }
+}

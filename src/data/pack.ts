@@ -2,7 +2,7 @@ import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { explain, messageOf, SkyliftError } from "../base/errors.js";
-import { seededRandom } from "../base/random.js";
+import { seededRandom, shuffle } from "../base/random.js";
 import { type Catalog, catalogue } from "./catalog.js";
 import { valuesOf } from "./columns.js";
 import { Destination } from "./destination.js";
@@ -14,7 +14,7 @@ import type { Example, Reject, Sample, Source } from "./sample.js";
 import { SplitWriter } from "./shards.js";
 import { isFolder } from "./sources/files.js";
 import { openSource } from "./sources/open.js";
-import { deal, shuffle, splitNames } from "./split.js";
+import { deal, splitNames } from "./split.js";
 import { NumberList, Spool } from "./spool.js";
 
 const defaultShares = [80, 10, 10];

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { seededRandom } from "../base/random.js";
-import { deal, shuffle } from "./split.js";
+import { seededRandom, shuffle } from "../base/random.js";
+import { deal } from "./split.js";
 
 test("every item goes to one part, and the whole and each class are divided as asked", () => {
   const shares = fc.array(fc.nat(100), { minLength: 1, maxLength: 3 }).filter((values) => values.some(Boolean));

@@ -1,15 +1,7 @@
+import { shuffle } from "../base/random.js";
 import { NumberList } from "./spool.js";
 
 export const splitNames = ["train", "val", "test"] as const;
-
-export function shuffle(items: Float64Array, random: () => number): void {
-  for (let last = items.length - 1; last > 0; last--) {
-    const other = Math.floor(random() * (last + 1));
-    const held = items[last] as number;
-    items[last] = items[other] as number;
-    items[other] = held;
-  }
-}
 
 /**
  * Deals each group's items at random into parts of the given shares. Each item goes to the part that

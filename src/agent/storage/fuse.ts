@@ -29,7 +29,7 @@ interface Upload {
 }
 
 /** From the system's table, since looking at a mount can block. */
-export function isMounted(place: string): boolean {
+function isMounted(place: string): boolean {
   if (process.platform !== "linux") return execFileSync("mount", { encoding: "utf8" }).includes(` on ${place} (`);
   const escaped = place.replace(/[ \t\n\\]/g, (char) => `\\${char.charCodeAt(0).toString(8).padStart(3, "0")}`);
   return readFileSync("/proc/self/mounts", "utf8").includes(` ${escaped} fuse`);

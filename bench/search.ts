@@ -13,10 +13,14 @@ async function optuna({ space, regret }: Objective, method: string): Promise<num
   // Its Gaussian process needs PyTorch, which the rigs have already.
   const lib = `${torchEnvironment()}/lib`;
   const env = { ...process.env, OMP_NUM_THREADS: "1", PYTHONPATH: `${lib}/${readdirSync(lib)[0]}/site-packages` };
-  const child = spawn("unshare", ["--net", python, "bench/optuna_peer.py", JSON.stringify([space, method, seeds, trials])], {
-    env,
-    stdio: ["pipe", "pipe", "inherit"],
-  });
+  const child = spawn(
+    "unshare",
+    ["--net", python, "bench/optuna_peer.py", JSON.stringify([space, method, seeds, trials])],
+    {
+      env,
+      stdio: ["pipe", "pipe", "inherit"],
+    },
+  );
   const regrets: number[] = [];
   for await (const line of createInterface({ input: child.stdout })) {
     regrets.push(regret(JSON.parse(line)));

@@ -3,6 +3,7 @@ import { removeTree } from "../base/files.js";
 import type { AgentCalls } from "../protocol/agent.js";
 import type { Handlers } from "../protocol/channel.js";
 import { thisPlatform } from "../storage/install.js";
+import { setHosts } from "./hosts.js";
 import { endMarked, findMarked } from "./processes.js";
 import type { Queue } from "./queue.js";
 import { visibleGpus } from "./rank-env.js";
@@ -35,9 +36,10 @@ export function handlers(
       return null;
     },
     read: ({ job, rank, offset }) => queue.find(job).read(rank, offset),
-    close: ({ job, kill, access }) => queue.close(job, kill, access),
+    close: ({ job, kill, ...ending }) => queue.close(job, kill, ending),
     forget: ({ job }) => queue.forget(job).then(done),
     prepareShell: () => node.writeShell(visibleGpus(queue.capacity)),
+    setHosts: ({ lines }) => setHosts(node, lines),
     hasSessions: () => findMarked((mark) => mark === node.marks.shell).length > 0,
     async shutdown({ erase, graceMs, mounts: orders }) {
       await Promise.all([queue.closeAll(), transfers.closeAll()]);

@@ -1,9 +1,18 @@
 import { closeSync, existsSync, type FSWatcher, mkdirSync, openSync, readdirSync, watch, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { systemClock } from "../base/clock.js";
+import { readAt, tryStat } from "../base/disk.js";
 import { unlessMissing } from "../base/errors.js";
 import { Signal } from "../base/signal.js";
-import type { Assignment, Capacity, JobReport, StreamReport } from "../protocol/agent.js";
+import {
+  type AgentCalls,
+  type Assignment,
+  type Capacity,
+  type JobReport,
+  metricsRank,
+  type StreamReport,
+} from "../protocol/agent.js";
+import { prepareExports } from "./exports.js";
 import { type Journal, updateJournal, writeJournal } from "./journal.js";
 import type { NodeDir } from "./node-dir.js";
 import { endMarked, type Stage } from "./processes.js";
@@ -15,8 +24,12 @@ import { Settlement } from "./settlement.js";
 
 // Covers what no event reports: an adopted wrapper's death, and file systems that cannot be watched.
 const recheckMs = 1000;
+const maxReadBytes = 256 * 1024;
 
-const streamName = (rank: number | undefined): string => (rank === undefined ? "setup" : `run-${rank}`);
+const streamName = (rank: number | undefined): string =>
+  rank === undefined ? "setup" : rank === metricsRank ? "metrics" : `run-${rank}`;
+
+export type Ending = Pick<Parameters<AgentCalls["close"]>[0], "access" | "graceMs">;
 
 /** This node's part of a job that has been given resources. Its whole state can be read back from its folder. */
 export class Job {
@@ -30,6 +43,8 @@ export class Job {
   private readonly changed = new Signal();
   private stopping: Promise<void> | undefined;
   private stopped = false;
+  private deadline: { killAt: number } | undefined;
+  private hasMetrics = false;
   /** Where each stream ends, fixed once nothing more of it matters. */
   private readonly ends = new Map<string, number>();
   private closed = false;
@@ -38,7 +53,8 @@ export class Job {
   private cancelDeadline: (() => void) | undefined;
   private lastReport = "";
 
-  static admit({ node, mounts }: Services, given: Assignment, allotment: Capacity, port: number): Journal {
+  static admit(services: Services, given: Assignment, allotment: Capacity, port: number): Journal {
+    const { node, mounts } = services;
     const { secrets: _, access: __, ...assignment } = given;
     const dir = node.path("jobs", String(assignment.job));
     mkdirSync(join(dir, "out"), { recursive: true });
@@ -46,6 +62,9 @@ export class Job {
       const script = assignment[stage]?.script;
       if (script !== undefined) writeFileSync(join(dir, `${stage}.sh`), script);
     }
+    for (const folder of Object.values(assignment.folders ?? {}))
+      mkdirSync(node.mounts.locate(folder), { recursive: true });
+    prepareExports(services, assignment.exports ?? []);
     const journal = { assignment, allotment, port, admittedAt: Date.now(), mounts: mounts.uses };
     writeJournal(dir, journal, { durable: true });
     return journal;
@@ -79,7 +98,11 @@ export class Job {
     }
     this.recheck = setInterval(() => this.advance(), recheckMs);
     try {
-      this.watcher = watch(this.dir, (_, name) => (name?.endsWith(".log") ? this.changed.notify() : this.advance()));
+      this.watcher = watch(this.dir, (_, name) => {
+        const isNews = !name?.endsWith(".log") || (name === "metrics.log" && !this.hasMetrics);
+        if (isNews) this.advance();
+        else this.changed.notify();
+      });
       this.watcher.on("error", () => {});
     } catch {
       // Out of inotify watches: the timer alone will do.
@@ -143,6 +166,7 @@ export class Job {
       port,
       setup: stream("setup", admittedAt),
       ranks,
+      hasMetrics: this.hasMetrics,
       timedOutAt: stop?.timedOutAt,
       interrupted: this.wasInterrupted,
       faults,
@@ -162,6 +186,7 @@ export class Job {
     if (this.closed) return;
     const runners = [...this.runners.values()];
     for (const runner of runners) runner.check();
+    this.hasMetrics ||= this.sizeOf("metrics") > 0;
     const setup = this.runners.get("setup");
     if (setup?.ending && !this.ends.has("setup")) this.ends.set("setup", setup.size);
     if (this.processPhase !== "done") this.settlement.checkMounts();
@@ -189,23 +214,27 @@ export class Job {
 
   async read(rank: number | undefined, offset: number): Promise<Uint8Array> {
     const name = streamName(rank);
-    const runner = this.runners.get(name);
     return this.changed.until(() => {
-      const end = this.ends.get(name) ?? runner?.size ?? 0;
-      if (runner && end > offset) return runner.read(offset, end);
-      return this.ends.has(name) || !runner ? new Uint8Array() : undefined;
+      const end = this.sizeOf(name);
+      if (end > offset) return readAt(join(this.dir, `${name}.log`), offset, Math.min(end - offset, maxReadBytes));
+      return this.ends.has(name) || !this.streamNames.includes(name) ? new Uint8Array() : undefined;
     });
   }
 
   /** Without `kill`, what the job left running in the background lives on. */
-  async close(kill: boolean, access?: Assignment["access"]): Promise<void> {
+  async close(kill: boolean, { access, graceMs }: Ending = {}): Promise<void> {
     if (kill && !this.closed) {
+      if (graceMs !== undefined) {
+        this.deadline ??= { killAt: Infinity };
+        this.deadline.killAt = Math.min(this.deadline.killAt, Date.now() + graceMs);
+      }
       const stopped = this.stop();
       if (access) this.settlement.begin(access);
       await stopped;
       await this.settlement.settle(this.hasSucceeded);
     }
-    for (const [name, runner] of this.runners) if (!this.ends.has(name)) this.ends.set(name, runner.size);
+    for (const name of this.streamNames) this.ends.set(name, this.sizeOf(name));
+    this.hasMetrics = this.sizeOf("metrics") > 0;
     this.closed = true;
     this.rest();
     this.watcher?.close();
@@ -218,7 +247,7 @@ export class Job {
   }
 
   get outputBytes(): number {
-    return [...this.runners].reduce((sum, [name, runner]) => sum + (this.ends.get(name) ?? runner.size), 0);
+    return this.streamNames.reduce((sum, name) => sum + this.sizeOf(name), 0);
   }
 
   get hasOutputs(): boolean {
@@ -236,6 +265,14 @@ export class Job {
   /** Moves a folder to where it outlasts the job, and gives that place. */
   keep(folder: ResultFolder): string {
     return keepResults(this.node.home, this.dir, this.journal.assignment.job, folder);
+  }
+
+  private get streamNames(): string[] {
+    return [...this.runners.keys(), "metrics"];
+  }
+
+  private sizeOf(stream: string): number {
+    return this.ends.get(stream) ?? tryStat(join(this.dir, `${stream}.log`))?.size ?? 0;
   }
 
   private rest(): void {
@@ -259,6 +296,10 @@ export class Job {
       runner.start(this.node.path("lib/wrapper.sh"), mark, command, {
         ...this.node.env,
         SKYLIFT_OUT: join(this.dir, "out"),
+        SKYLIFT_METRICS: join(this.dir, "metrics.log"),
+        ...Object.fromEntries(
+          Object.entries(assignment.folders ?? {}).map(([name, folder]) => [name, this.node.mounts.locate(folder)]),
+        ),
         ...env(),
         ...this.secrets,
       });
@@ -294,7 +335,8 @@ export class Job {
         runner.check();
         return runner.isStarted && !runner.ending;
       });
-    await endMarked((other) => other === mark, graceMs, unfinished);
+    this.deadline ??= { killAt: Date.now() + graceMs };
+    await endMarked((other) => other === mark, this.deadline, unfinished);
     this.stopped = true;
     this.advance();
   }

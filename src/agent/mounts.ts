@@ -33,6 +33,13 @@ export class MountView {
     return place;
   }
 
+  /** Where on disk a job finds `path`. */
+  locate(path: string): string {
+    if (!path.startsWith("/")) return this.inHome(path);
+    const real = throughLinks(posix.resolve(path));
+    return this.paths.some((mount) => `${real}/`.startsWith(`${mount}/`)) ? join(this.nodeDir, "mounts", real) : path;
+  }
+
   /** What to put before a command for it to see the absolute mounts. */
   prefix(paths = this.paths): string[] {
     if (paths.length === 0) return [];

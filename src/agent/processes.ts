@@ -108,21 +108,22 @@ export function signal(pid: number, name: NodeJS.Signals): void {
 }
 
 /**
- * Sends SIGTERM once, so that what a trap starts may finish, and SIGKILL after the grace period.
+ * Sends SIGTERM once, so that what a trap starts may finish, and SIGKILL after the grace period:
+ * at once, if there is none.
  * Returns when nothing marked is left and `starting` says that nothing is about to appear.
  */
 export async function endMarked(
   matches: (mark: number) => boolean,
-  graceMs: number,
+  grace: number | { killAt: number },
   starting = (): boolean => false,
 ): Promise<void> {
-  const killAt = Date.now() + graceMs;
-  let warned = false;
-  for (let round = 0; Date.now() < killAt + killWaitMs; round++) {
+  const deadline = typeof grace === "number" ? { killAt: Date.now() + grace } : grace;
+  let warned = Date.now() >= deadline.killAt;
+  for (let round = 0; Date.now() < deadline.killAt + killWaitMs; round++) {
     const pids = findMarked(matches);
     if (pids.length === 0 && !starting()) return;
     if (!warned) for (const pid of pids) for (const name of ["SIGTERM", "SIGCONT"] as const) signal(pid, name);
-    else if (Date.now() >= killAt) for (const pid of pids) signal(pid, "SIGKILL");
+    else if (Date.now() >= deadline.killAt) for (const pid of pids) signal(pid, "SIGKILL");
     warned ||= pids.length > 0;
     await sleep(backoffMs(round, 1000) / 10);
   }

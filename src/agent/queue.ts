@@ -6,7 +6,7 @@ import { allot, remaining } from "../plan/allot.js";
 import type { AgentCalls, Assignment, Capacity, JobReport } from "../protocol/agent.js";
 import type { MountOrder } from "../protocol/storage.js";
 import type { JobCheckpoints } from "./checkpoints/job.js";
-import { Job } from "./job.js";
+import { type Ending, Job } from "./job.js";
 import { type Journal, readJournal } from "./journal.js";
 import type { NodeDir } from "./node-dir.js";
 import { freePort } from "./ports.js";
@@ -61,10 +61,10 @@ export class Queue {
     return 0;
   }
 
-  async close(number: number, kill: boolean, access?: Assignment["access"]): Promise<ReturnType<AgentCalls["close"]>> {
+  async close(number: number, kill: boolean, ending?: Ending): Promise<ReturnType<AgentCalls["close"]>> {
     await this.admitting.run(async () => this.waiting.delete(number));
     const job = this.jobs.get(number);
-    await job?.close(kill, access);
+    await job?.close(kill, ending);
     void this.admitNext();
     const report = job?.report() ?? this.refused.get(number);
     return report ? { report, hasOutputs: job?.hasOutputs ?? false } : null;

@@ -1,28 +1,31 @@
 import { spawn } from "node:child_process";
-import { existsSync, readFileSync, statfsSync, statSync, writeFileSync } from "node:fs";
+import { closeSync, existsSync, openSync, readFileSync, statfsSync, statSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { readAt } from "../base/disk.js";
 import { errnoOf, messageOf, unlessMissing } from "../base/errors.js";
 import { isRunning } from "./processes.js";
 import { program } from "./programs.js";
 
-const maxReadBytes = 256 * 1024;
 // A process left in the background keeps the wrapper's pipe open, so its end cannot be waited for.
 const drainMs = 1500;
 const maxDrainMs = 10_000;
 // How long a wrapper that the previous agent had just spawned may take to say who it is.
 const claimMs = 2000;
+// If the whole node is going down, this agent has ended too by then, and the next one reports the loss.
+const outliveMs = 300;
 
 export interface Ending {
   code: number | null;
   at: number;
   problem?: string;
+  lost?: boolean;
 }
 
 /** One process under its wrapper: started by this agent, or adopted from an earlier one. */
 export class Runner {
   ending: Ending | undefined;
   private childAlive = false;
+  private sawAlive = false;
+  private struckAt: number | undefined;
   private failure: string | undefined;
   private readonly adoptedAt = Date.now();
   private drain: { size: number; since: number; first: number } | undefined;
@@ -57,7 +60,7 @@ export class Runner {
       }
       const args = ["--norc", wrapper, this.base, String(mark), ...command()];
       const child = spawn(program("bash"), args, { env, cwd: "/", detached: true, stdio: "ignore" });
-      this.childAlive = true;
+      [this.childAlive, this.sawAlive] = [true, true];
       child.on("error", (error) => this.fail(error));
       child.on("exit", () => {
         this.childAlive = false;
@@ -74,17 +77,25 @@ export class Runner {
     // In this order: a wrapper writes the code before it ends.
     const alive = this.isAlive();
     const code = this.readNumber("exit");
+    this.sawAlive ||= alive && code === undefined;
     if (alive && (code === undefined || !this.hasDrained())) return;
+    const wasStruck = !this.failure && (code === undefined || existsSync(`${this.base}.term`));
+    if (wasStruck && this.sawAlive && !this.hasOutlived()) return;
+    if (wasStruck && !existsSync(`${this.base}.alone`)) {
+      this.ending = {
+        code: null,
+        at: Date.now(),
+        problem: "its runner died, as when the machine restarts",
+        lost: true,
+      };
+      return;
+    }
     const at = code === undefined ? Date.now() : statSync(`${this.base}.exit`).mtimeMs;
     this.ending = { code: code ?? null, at, problem: this.problem(code) };
   }
 
   get size(): number {
     return statSync(`${this.base}.log`, { throwIfNoEntry: false })?.size ?? 0;
-  }
-
-  read(offset: number, end: number): Buffer {
-    return readAt(`${this.base}.log`, offset, Math.min(end - offset, maxReadBytes));
   }
 
   private fail(error: unknown): void {
@@ -105,6 +116,15 @@ export class Runner {
     return pid === undefined ? Date.now() < this.adoptedAt + claimMs : isRunning(pid, this.base);
   }
 
+  /** Notes for later agents that the node stayed up when the wrapper was signalled. */
+  private hasOutlived(): boolean {
+    this.struckAt ??= Date.now();
+    const left = this.struckAt + outliveMs - Date.now();
+    if (left > 0) this.wake(left);
+    else closeSync(openSync(`${this.base}.alone`, "w"));
+    return left <= 0;
+  }
+
   private hasDrained(): boolean {
     const [now, size] = [Date.now(), this.size];
     if (this.drain?.size !== size) this.drain = { size, since: now, first: this.drain?.first ?? now };
@@ -116,7 +136,7 @@ export class Runner {
 
   private problem(code: number | undefined): string | undefined {
     if (code === undefined) {
-      return this.failure ?? "its runner died, as when the machine restarts or the process is killed from outside";
+      return this.failure ?? "its runner died, killed by the job itself or from outside";
     }
     if (existsSync(`${this.base}.cut`)) return "the node's disk was full, so the end of its output is lost";
     return code !== 0 && statfsSync(dirname(this.base)).bavail === 0 ? "the node's disk is full" : undefined;

@@ -1,6 +1,7 @@
 import { messageOf } from "../base/errors.js";
 import type { Access } from "../protocol/storage.js";
 import { type CheckpointHost, JobCheckpoints } from "./checkpoints/job.js";
+import { collectExports } from "./exports.js";
 import { type Journal, updateJournal } from "./journal.js";
 import type { Services } from "./services.js";
 
@@ -31,7 +32,10 @@ export class Settlement {
   }
 
   get isSettled(): boolean {
-    return this.journal.settled === true || (!this.checkpoints && !this.journal.mounts?.length);
+    return (
+      this.journal.settled === true ||
+      (!this.checkpoints && !this.journal.mounts?.length && !this.journal.assignment.exports)
+    );
   }
 
   begin(access: Record<string, Access> = {}): void {
@@ -53,6 +57,12 @@ export class Settlement {
       const { mounts = [], admittedAt } = this.journal;
       for (const reason of await this.services.mounts.flush(mounts, admittedAt)) this.fault(reason);
       this.checkMounts();
+      const { exports } = this.journal.assignment;
+      if (succeeded && exports) {
+        await collectExports(this.services, exports, this.host.dir).catch((error) =>
+          this.fault(`what it hands on to later tasks could not be copied: ${messageOf(error)}`),
+        );
+      }
       const isComplete = await this.checkpoints?.finish(succeeded);
       if (isComplete === false) this.journal.uncommitted = true;
     };

@@ -31,7 +31,7 @@ export function readAt(file: string, offset: number, length: number): Buffer {
 /** Undefined for whatever cannot be looked at, such as text that is too long to be a path. */
 export function tryStat(path: string): Stats | undefined {
   try {
-    return statSync(path);
+    return statSync(path, { throwIfNoEntry: false });
   } catch {
     return undefined;
   }

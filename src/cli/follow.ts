@@ -1,5 +1,12 @@
 import { fstatSync } from "node:fs";
-import type { EventOptions, Job, JobInfo, JobStatus } from "../sdk/index.js";
+import {
+  type EventOptions,
+  type Job,
+  type JobInfo,
+  type JobStatus,
+  type ManagedStatus,
+  SkyliftError,
+} from "../sdk/index.js";
 import { formatDuration, isFinal } from "../sdk/internal.js";
 import { JobOutput } from "./job-output.js";
 import { isTerminal, print, progressReporter, say } from "./terminal.js";
@@ -14,9 +21,34 @@ export const exitCodes = {
   interrupted: 130,
 };
 
-export function exitCodeOf(status: JobStatus): number {
+export function exitCodeOf(status: JobStatus | ManagedStatus): number {
   if (!isFinal(status)) return exitCodes.unfinished;
   return status === "SUCCEEDED" ? exitCodes.succeeded : status === "CANCELLED" ? exitCodes.cancelled : exitCodes.failed;
+}
+
+/** Sets the exit code that `show` gives, or the one for a job that does not exist. */
+export async function orNotFound(show: () => Promise<number>): Promise<void> {
+  try {
+    const code = await show();
+    process.exitCode ||= code;
+  } catch (error) {
+    if (!(error instanceof SkyliftError && error.code === "no_job")) throw error;
+    say(`error: ${error.message}`, "red");
+    process.exitCode = exitCodes.notFound;
+  }
+}
+
+/** Like `say`, but never in the middle of a line of the job's output. */
+export function outputTeller(output: JobOutput): typeof say {
+  return (text, colour) => {
+    output.finish();
+    say(output.isMidLine && fstatSync(1).ino === fstatSync(2).ino ? `\n${text}` : text, colour);
+  };
+}
+
+export function quoteLastLines(lines: string[] = []): string {
+  const quoted = lines.map((line) => `\n  | ${line.replace(/\p{Cc}\[[\d;?]*[a-zA-Z]/gu, "")}`).join("");
+  return quoted && `\nIts last lines:${quoted}`;
 }
 
 export function reattachHint({ cluster, id }: Job): string {
@@ -36,10 +68,7 @@ const sayPendingAfterMs = 1000;
 export async function follow(job: Job, { raw = false, skipNote, ...options }: FollowOptions): Promise<JobInfo> {
   const output = new JobOutput(print, !raw, isTerminal(1));
   const showProgress = progressReporter();
-  const tell: typeof say = (text, colour) => {
-    output.finish();
-    say(output.isMidLine && fstatSync(1).ino === fstatSync(2).ino ? `\n${text}` : text, colour);
-  };
+  const tell = outputTeller(output);
   const detach = (): void => {
     tell(`\nDetached. ${job.id < 0 ? "The launch" : `Job ${job.id}`} goes on.\n${reattachHint(job)}`);
     process.exit(exitCodes.interrupted);
@@ -94,6 +123,5 @@ function describeEnd({ id, cluster, status, reason, started_at, ended_at }: JobI
     started_at && ended_at
       ? ` after ${formatDuration(Math.max(0, Date.parse(ended_at) - Date.parse(started_at)))}`
       : "";
-  const quoted = lastLines.map((line) => `\n  | ${line.replace(/\p{Cc}\[[\d;?]*[a-zA-Z]/gu, "")}`).join("");
-  return `Job ${id} ${status}${took}${reason ? `: ${reason}` : ""}.${quoted && `\nIts last lines:${quoted}`}`;
+  return `Job ${id} ${status}${took}${reason ? `: ${reason}` : ""}.${quoteLastLines(lastLines)}`;
 }

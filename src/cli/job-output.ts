@@ -24,15 +24,17 @@ export class JobOutput {
     private readonly onTerminal = false,
   ) {}
 
-  add({ stage, rank, ranks, bytes }: Output): void {
-    if (!this.prefixed || ranks === 1) {
+  /** `task` tells it from other tasks' output. */
+  add({ stage, rank, ranks, bytes }: Output, task?: string): void {
+    if (!this.prefixed || (ranks === 1 && task === undefined)) {
       if (this.splitters.size > 0) this.finish();
       this.write(bytes);
       const last = bytes.at(-1) ?? newline;
       this.open = last === newline ? undefined : { label: "", last };
       return;
     }
-    const label = `[${stage === "run" ? "rank" : "setup"} ${rank}] `;
+    const own = ranks > 1 ? `${stage === "run" ? "rank" : "setup"} ${rank}` : stage === "setup" && "setup";
+    const label = `[${[task, own].filter(Boolean).join(" ")}] `;
     const splitter = this.splitters.get(label) ?? new LineSplitter();
     this.splitters.set(label, splitter);
     this.writeLines(label, splitter.push(bytes));

@@ -11,6 +11,7 @@ import { down } from "./commands/down.js";
 import { download } from "./commands/download.js";
 import { exec } from "./commands/exec.js";
 import { gpus } from "./commands/gpus.js";
+import { jobs } from "./commands/jobs.js";
 import { launch } from "./commands/launch.js";
 import { logs } from "./commands/logs.js";
 import { queue } from "./commands/queue.js";
@@ -21,18 +22,20 @@ import { start } from "./commands/start.js";
 import { status } from "./commands/status.js";
 import { stop } from "./commands/stop.js";
 import { storage } from "./commands/storage.js";
+import { sweep } from "./commands/sweep.js";
 import { validate } from "./commands/validate.js";
 import { print, say } from "./terminal.js";
 
 const groups = {
   "Jobs:": { launch, exec, queue, logs, cancel, download, validate },
+  "Managed work:": { jobs, sweep },
   "Clusters:": { status, shell, autostop, stop, start, down },
   "Data:": { storage, checkpoint, data },
   "Set-up:": { check, gpus, ssh, server, completion },
 };
 
 /** SkyPilot's, which would otherwise look like typing mistakes. */
-const missingCommands = ["jobs", "serve", "volumes", "cost-report"];
+const missingCommands = ["serve", "volumes", "cost-report"];
 
 /** Given the name of a command, defines only that one, which is quicker. */
 export function createProgram(only?: string): Command {

@@ -43,7 +43,7 @@ export function withVariables(command: Command): Command {
     .option("--secret-file <FILE>", "set secrets from a dotenv file");
 }
 
-export function withTaskFlags(command: Command): Command {
+export function withTaskFlags(command: Command, { priority = false } = {}): Command {
   command
     .showHelpAfterError(commandHint)
     .optionsGroup("Task (these override the file):")
@@ -59,7 +59,9 @@ export function withTaskFlags(command: Command): Command {
     .option("--ports <PORTS>", "ports to open; may be repeated", collect)
     .option("--use-spot", "use spot machines")
     .option("--no-use-spot", "do not")
-    .addOption(new Option("--priority <NUMBER>").hideHelp());
+    .addOption(
+      new Option("--priority <NUMBER>", "from -1000 to 1000; the highest gets nodes first").hideHelp(!priority),
+    );
   return withVariables(command);
 }
 
@@ -88,6 +90,7 @@ export function taskOptions(command: Command): TaskOptions {
     "ports",
     "useSpot",
     "priority",
+    "jobRecovery",
   ]) {
     const value = flags[key];
     const field = key === "gpus" ? "accelerators" : key.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);

@@ -20,6 +20,9 @@ export interface Context {
   log: Pick<Logger, "info" | "warn" | "error">;
   providers: Provider[];
   timeouts(): Config["timeouts"];
+  jobLimits(): Pick<Config["jobs"], "max_launching" | "max_alive">;
+  /** Sends JSON, and fails unless it is accepted. */
+  post(url: string, body: object): Promise<void>;
   /** A few random hex digits. */
   randomId(): string;
   /** Starts a node's agent, and gives the channel to it and the reason why that ends. */

@@ -1,29 +1,22 @@
 import { SkyliftError } from "../base/errors.js";
 import { plural } from "../base/format.js";
-import { demandOn, type PlacedNode, type Placement } from "../plan/placement.js";
-import { describeRequest } from "../plan/shortage.js";
+import { type Fit, fitOn, gpusOf } from "../plan/fit.js";
+import type { Placement } from "../plan/placement.js";
 import { checkResourceSupport } from "../plan/support.js";
-import type { Demand } from "../protocol/agent.js";
 import type { Autostop, LaunchRequest, Plan, Submission, TaskRequest } from "../protocol/api.js";
 import type { ClusterRecord, JobRecord, Owned } from "../state/records.js";
-import { formatInfra } from "../task/infra.js";
 import type { Resources } from "../task/resources.js";
 import type { Cluster } from "./clusters/cluster.js";
 import { type Fleet, goingAway } from "./clusters/fleet.js";
 import { rank, survey } from "./clusters/planner.js";
-import { type Order, readOrder, warningsOf } from "./jobs/order.js";
+import { newCluster, newJob } from "./clusters/records.js";
+import { type Order, readOrders, warningsOf } from "./jobs/order.js";
 import { maxActiveJobs } from "./jobs/queue.js";
+import { sealSecrets } from "./jobs/staging.js";
 import { noSuchSource, resolveStorage } from "./storage/order.js";
-import { describeJob, gpusOf } from "./views.js";
+import { describeJob } from "./views.js";
 
 const clusterName = /^[a-zA-Z]([-_.a-zA-Z0-9]{0,98}[a-zA-Z0-9])?$/;
-
-/** The alternative of a task that a cluster can give, and what it takes of each node. */
-interface Fit {
-  resources: Resources;
-  demand: Demand;
-  gpuName?: string;
-}
 
 /** Turns `launch` and `exec` into records. The reconcilers do the rest, with or without the caller. */
 export class Launcher {
@@ -35,7 +28,7 @@ export class Launcher {
     const { result: placements, notes } = existing
       ? { result: [], notes: [] }
       : await this.place(order, async (ranked) => ranked);
-    if (existing) this.checkSupport(order, this.fit(order, existing).resources, existing.provider.name);
+    if (existing) this.checkSupport(order, fitOn(order.task, existing).resources, existing.provider.name);
     const offers = (existing ? [{ infra: existing.record.infra, nodes: existing.nodes }] : placements).map(
       ({ infra, nodes }) => ({
         infra,
@@ -59,9 +52,9 @@ export class Launcher {
       const { result: made, notes } = await this.place(order, ([best]) => this.create(caller, order, request, best));
       if (made) return { ...made, notes: [...notes, ...made.notes] };
     }
-    const cluster = this.fleet.get(caller.workspace, request.cluster ?? "");
+    const cluster = this.fleet.getOwn(caller.workspace, request.cluster ?? "");
     if (cluster.record.goal !== "up" && cluster.record.goal !== "stopped") throw goingAway(cluster.record);
-    const fit = this.fit(order, cluster);
+    const fit = fitOn(order.task, cluster);
     this.checkSupport(order, fit.resources, cluster.provider.name);
     if (request.setup === "if_new" && cluster.record.status === "UP") order.spec.setup = undefined;
     await this.fleet.restart(cluster);
@@ -71,12 +64,12 @@ export class Launcher {
   async exec(caller: Owned, name: string, request: TaskRequest): Promise<Submission> {
     const earlier = await this.repeatOf(request);
     if (earlier) return earlier;
-    const cluster = this.fleet.get(caller.workspace, name);
-    const order = readOrder(this.fleet.context.home, request, "exec");
+    const cluster = this.fleet.getOwn(caller.workspace, name);
+    const order = readOrders(this.fleet.context.home, request, "exec").orders[0];
     if (order.spec.run === undefined && order.spec.uploads.length === 0 && !order.spec.git) {
       throw new SkyliftError("invalid", "There is nothing to run. Give a command, or a task file with `run`.");
     }
-    const fit = this.fit(order, cluster);
+    const fit = fitOn(order.task, cluster);
     this.checkSupport(order, fit.resources, cluster.provider.name);
     if (fit.resources.autostop) {
       order.problems.warn(
@@ -95,7 +88,7 @@ export class Launcher {
         `${JSON.stringify(request.cluster.slice(0, 120))} cannot name a cluster. ${rule}.`,
       );
     }
-    return readOrder(this.fleet.context.home, request, "launch");
+    return readOrders(this.fleet.context.home, request, "launch").orders[0];
   }
 
   /** The answer to a request that was carried out already, but whose reply was lost. */
@@ -133,46 +126,25 @@ export class Launcher {
     request: LaunchRequest,
     { resources, infra, nodes }: Placement,
   ): Promise<Submission | undefined> {
-    const { store, clock, randomId } = this.fleet.context;
+    const { store, randomId } = this.fleet.context;
     let name = request.cluster;
     if (this.fleet.find(caller.workspace, name)) return undefined;
     const user = caller.owner.toLowerCase().replace(/[^a-z\d]/g, "") || "user";
     while (name === undefined || this.fleet.find(caller.workspace, name)) {
       name = `sky-${randomId().slice(0, 4)}-${user}`;
     }
-    const id = `${name}-${randomId()}`;
-    const record: ClusterRecord = {
-      ...caller,
-      id,
-      name,
-      infra,
-      resources,
-      provider: nodes[0]?.offer.provider ?? "",
-      goal: "up",
-      status: "INIT",
-      wasUp: 0,
-      autostop: autostopOf(request, resources) ?? null,
-      mounts: null,
-      sealedRemotes: null,
-      held: null,
-      idleSince: clock.now(),
-      createdAt: clock.now(),
-      endedAt: null,
-    };
-    const nodeRecords = nodes.map((node, rank) => ({
-      ...caller,
-      ...node,
-      id: `${id}-${rank}`,
-      clusterId: id,
-      rank,
-      machine: null,
-      home: null,
-    }));
-    const job = await this.newJob(caller, order, record, this.fit(order, { record, nodes }));
+    const autostop = autostopOf(request, resources) ?? null;
+    const { record, nodes: nodeRecords } = newCluster(
+      this.fleet.context,
+      caller,
+      { resources, infra, nodes },
+      { name, autostop },
+    );
+    const job = await this.jobFor(caller, order, record, fitOn(order.task, { record, nodes }));
     await store.insertCluster(record, nodeRecords, job);
     this.fleet.adopt(record, nodeRecords, [job]);
     const note = `Launching cluster ${name}: ${plural(nodes.length, "node")} on ${infra}.`;
-    return { job: describeJob(record, job), cluster_id: id, notes: [note], warnings: warningsOf(order) };
+    return { job: describeJob(record, job), cluster_id: record.id, notes: [note], warnings: warningsOf(order) };
   }
 
   private enqueue(
@@ -191,39 +163,12 @@ export class Launcher {
           `Cluster ${record.name} is at the limit of ${maxActiveJobs} unfinished jobs. Wait for some, or cancel some.`,
         );
       }
-      const job = await this.newJob(caller, order, record, fit);
-      await this.fleet.context.store.insertJob(job);
+      const job = await this.jobFor(caller, order, record, fit);
+      await this.fleet.context.store.insertJob(queue.prepare(job));
       queue.add(job);
       if (autostop !== undefined) await this.fleet.setAutostop(cluster, autostop);
       return { job: describeJob(record, job), cluster_id: record.id, notes: [], warnings: warningsOf(order) };
     });
-  }
-
-  /** The first of the task's alternatives that the cluster can give. */
-  private fit({ task }: Order, { record, nodes }: { record: ClusterRecord; nodes: readonly PlacedNode[] }): Fit {
-    const [, region, zone] = record.infra.split("/");
-    const here = task.resources.options.filter(
-      ({ infra }) =>
-        (infra.cloud ?? record.provider) === record.provider &&
-        (infra.region ?? region) === region &&
-        (infra.zone ?? zone) === zone,
-    );
-    // The alternative that the cluster was made for comes first.
-    const isOriginal = ({ accelerator }: Resources): number =>
-      Number(JSON.stringify(accelerator) === JSON.stringify(record.resources.accelerator));
-    for (const resources of here.toSorted((a, b) => isOriginal(b) - isOriginal(a))) {
-      const demand = demandOn(nodes, resources, task.numNodes);
-      if (demand) return { resources, demand, gpuName: resources.accelerator && Object.keys(gpusOf(nodes[0]))[0] };
-    }
-    const gpus = Object.entries(gpusOf(nodes[0])).map(([name, count]) => `${name}:${count}`);
-    const has = `${plural(nodes.length, "node")} on ${record.infra}, with ${plural(nodes[0]?.capacity.cpus ?? 0, "CPU")} and ${gpus.join(", ") || "no GPU"}`;
-    const wanted =
-      describeRequest(task.resources.options, task.numNodes) +
-      (here.length > 0 ? "" : ` on ${formatInfra(task.resources.options[0]?.infra ?? {})}`);
-    throw new SkyliftError(
-      "invalid",
-      `The task asks for ${wanted}, but cluster ${record.name} has ${has}. Ask for what it has, or launch another cluster.`,
-    );
   }
 
   /** `job` is a number on a cluster of this one's name, CLUSTER:NUMBER, or the name of a task. */
@@ -240,14 +185,14 @@ export class Launcher {
     return url;
   }
 
-  private async newJob(
+  private async jobFor(
     caller: Owned,
     order: Order,
     cluster: ClusterRecord,
     { demand, gpuName }: Fit,
   ): Promise<JobRecord> {
     const { context } = this.fleet;
-    const { store, vault, clock } = context;
+    const { store, vault } = context;
     const { spec, mounts, task, request } = order;
     const number = await store.nextJobNumber(cluster.id, (spec.setup ?? spec.run) !== undefined);
     const { remotes, ...storage } = await resolveStorage(context, {
@@ -260,26 +205,14 @@ export class Launcher {
       storeOfJob: (job) => this.storeOfJob(cluster, job),
     });
     const secrets = { ...order.secrets, remotes };
-    const hasSecrets = Object.values({ ...secrets.variables, ...secrets.git, ...remotes }).some(
-      (value) => value !== undefined,
-    );
-    return {
-      ...caller,
+    return newJob(context, caller, {
       clusterId: cluster.id,
       number,
       requestId: request.request_id,
       name: task.fields.name ?? null,
-      status: "INIT",
       spec: { ...spec, ...storage, demand, gpuName },
-      sealedSecrets: hasSecrets ? vault.seal(secrets) : null,
-      allotments: null,
-      notices: [],
-      outcome: null,
-      submittedAt: clock.now(),
-      startedAt: null,
-      cancelledAt: null,
-      endedAt: null,
-    };
+      sealedSecrets: sealSecrets(vault, secrets),
+    });
   }
 }
 

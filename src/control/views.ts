@@ -1,20 +1,11 @@
 // Records as the API shows them.
-import type { PlacedNode } from "../plan/placement.js";
+import { gpusOf } from "../plan/fit.js";
 import type { ClusterInfo, JobInfo } from "../protocol/api.js";
 import type { ClusterRecord, JobRecord } from "../state/records.js";
 import type { Cluster } from "./clusters/cluster.js";
 import { rankCount } from "./jobs/assignment.js";
 
-const timeOf = (ms: number): string => new Date(ms).toISOString();
-
-export function gpusOf(node: PlacedNode | undefined): Record<string, number> {
-  const counts: Record<string, number> = {};
-  for (const { id, share } of node?.capacity.gpus ?? []) {
-    const name = node?.offer.gpus.find((gpu) => gpu.id === id)?.name ?? "GPU";
-    counts[name] = (counts[name] ?? 0) + share;
-  }
-  return counts;
-}
+export const timeOf = (ms: number): string => new Date(ms).toISOString();
 
 export function describeCluster({ record, nodes, problem }: Cluster): ClusterInfo {
   return {
@@ -28,6 +19,7 @@ export function describeCluster({ record, nodes, problem }: Cluster): ClusterInf
     accelerators: gpusOf(nodes[0]),
     ports: record.resources.ports ?? [],
     autostop: record.autostop,
+    managed_by: record.manager?.replace(/^(\w+):(\d+).*/, "$1 $2") ?? null,
     owner: record.owner,
     workspace: record.workspace,
     launched_at: timeOf(record.createdAt),

@@ -23,6 +23,8 @@ export interface Offer {
   hourlyCost: number;
   /** It stands in for any number of nodes, which then share its CPUs and memory. */
   stackable: boolean;
+  /** A machine is made for each node, so that nothing of it is ever taken. */
+  dedicated?: boolean;
   /** What the provider needs in order to create a node on it. Must survive JSON. */
   details: unknown;
 }

@@ -43,7 +43,7 @@ export function placeNode(resources: Resources, offer: Offer, claims: readonly C
   return {
     offer,
     claim: {
-      machine: offer.machine,
+      machine: offer.dedicated ? "" : offer.machine,
       gpus: part.gpus,
       cpus: offer.stackable ? 0 : part.cpus,
       memoryGb: offer.stackable ? 0 : memoryGb,

@@ -19,7 +19,10 @@ const optionalResources = [
 
 export type ResourceField = keyof typeof essentialResources | (typeof optionalResources)[number];
 
-const essentialFields = ["volumes", "service", "pool", "roles", "sweep", "depends_on", "managed_secrets"] as const;
+const essentialFields = ["volumes", "service", "roles", "managed_secrets"] as const;
+/** Each is for one command. */
+const specialFields = { pool: "jobs pool apply", sweep: "sweep launch", depends_on: "jobs launch" } as const;
+export type SpecialField = keyof typeof specialFields;
 const optionalFields = ["event_callback", "inputs", "outputs", "api_server_access"] as const;
 
 function isSet(value: unknown): boolean {
@@ -32,7 +35,7 @@ function isSet(value: unknown): boolean {
 }
 
 /** Names each field of the task that no provider of this version can honour. */
-export function checkTaskSupport({ fields, locate }: Task, problems: Problems): void {
+export function checkTaskSupport({ fields, locate }: Task, takes: readonly SpecialField[], problems: Problems): void {
   const refuse = (path: Path, what: string, fix: string): void =>
     problems.error(locate(path), `${formatPath(path)}: this version of Skylift cannot run ${what}. ${fix}`);
   const warn = (path: Path): void =>
@@ -40,6 +43,14 @@ export function checkTaskSupport({ fields, locate }: Task, problems: Problems): 
 
   for (const field of essentialFields) {
     if (isSet(fields[field])) refuse([field], "a task with this field", "Remove it to run the rest as a plain job.");
+  }
+  for (const [field, command] of Object.entries(specialFields) as [SpecialField, string][]) {
+    if (isSet(fields[field]) && !takes.includes(field)) {
+      problems.error(
+        locate([field]),
+        `${field}: only \`skylift ${command}\` takes this field. Use that, or remove it.`,
+      );
+    }
   }
   if (fields.framework && !isFramework(fields.framework)) {
     refuse(["framework"], fields.framework, "Use torch or jax, or start the processes in `run`.");
@@ -68,6 +79,8 @@ export function checkResourceSupport(
   }
   for (const field of optionalResources.filter(unhonoured)) {
     const detail = field === "ports" ? ": the machine's own firewall decides which ports are open" : "";
-    problems.warn(locate(["resources", field]), `resources.${field} has no effect on ${provider.name}${detail}.`);
+    const where =
+      field === "job_recovery" || field === "priority" ? "outside `skylift jobs launch`" : `on ${provider.name}`;
+    problems.warn(locate(["resources", field]), `resources.${field} has no effect ${where}${detail}.`);
   }
 }

@@ -25,6 +25,10 @@ export interface Assignment {
   run?: { script: string; env: Record<string, string>; nodeRank: number; ips: string[]; framework?: FrameworkName };
   /** Never written to the node's disk. */
   secrets: Record<string, string>;
+  /** Folders to make before it starts, each with the variable that gets its path. */
+  folders?: Record<string, string>;
+  /** Paths to hand on. If it succeeds, they come back with its outputs, by their number, in `exportsFolder`. */
+  exports?: string[];
   /** `nodes` are the gang's, in order, and `node` is this one. */
   checkpoint?: CheckpointSpec & { nodes: number[]; node: number };
   /** The way to the checkpoint's stores, by URL. Never written to the node's disk. */
@@ -39,6 +43,10 @@ export interface Assignment {
   graceMs: number;
 }
 
+export const exportsFolder = ".skylift-exports";
+/** The `rank` to read for $SKYLIFT_METRICS. */
+export const metricsRank = -1;
+
 export interface Exit {
   /** Null when the process's wrapper died or could not start; `problem` then says why. */
   code: number | null;
@@ -46,6 +54,8 @@ export interface Exit {
   /** Skylift had told it to stop. */
   stopped: boolean;
   problem?: string;
+  /** It ended along with its agent, as when the machine restarts. */
+  lost?: boolean;
 }
 
 /** A process and the file of its output. */
@@ -63,6 +73,7 @@ export interface JobReport {
   port?: number;
   setup?: StreamReport;
   ranks: (StreamReport & { rank: number })[];
+  hasMetrics?: boolean;
   timedOutAt?: number;
   /** It was stopped before every script had run to its end. */
   interrupted?: boolean;
@@ -86,15 +97,17 @@ export interface AgentCalls {
   read(params: { job: number; rank?: number; offset: number }): Uint8Array;
   /**
    * Ends the job here and frees its resources. With `kill`, returns once its last descendant is gone
-   * and what it had saved is stored.
+   * and what it had saved is stored. `graceMs` replaces the job's own; a later call can only shorten it.
    */
   close(
-    params: Pick<Assignment, "job" | "access"> & { kill: boolean },
+    params: Pick<Assignment, "job" | "access"> & { kill: boolean; graceMs?: number },
   ): { report: JobReport; hasOutputs: boolean } | null;
   /** Outputs that the server has not fetched are kept. */
   forget(params: { job: number }): null;
   /** The path of a program that opens a shell in the cluster, or runs its argument there. */
   prepareShell(params: null): string;
+  /** Adds lines to the /etc/hosts that jobs see. Gives false where the node cannot. */
+  setHosts(params: { lines: string }): boolean;
   /** Whether someone has a shell open in the cluster. */
   hasSessions(params: null): boolean;
   /**

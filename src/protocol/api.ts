@@ -36,6 +36,7 @@ export const clusterInfo = z.object({
   accelerators: gpuCounts,
   ports: z.array(z.string()),
   autostop: autostop.nullable(),
+  managed_by: z.string().nullable().describe('Such as "job 3" or "pool 1"'),
   owner: z.string(),
   workspace: z.string(),
   launched_at: time,
@@ -72,7 +73,7 @@ export const callerContext = z.object({ cwd: z.string(), config: z.array(z.strin
 export const taskRequest = callerContext.extend({
   /** A repeat with the same id gets the same job. */
   request_id: z.string().max(100),
-  task: z.union([z.string(), z.record(z.string(), z.unknown())]),
+  task: z.union([z.string(), z.record(z.string(), z.unknown()), z.array(z.record(z.string(), z.unknown()))]),
   /** The name of the file that `task` is the text of, for messages. */
   file: z.string().optional(),
   overrides: z

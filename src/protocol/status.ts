@@ -12,6 +12,25 @@ export const jobStatuses = [
 ] as const;
 export type JobStatus = (typeof jobStatuses)[number];
 
-export function isFinal(status: JobStatus): boolean {
-  return !(activeJobStatuses as readonly JobStatus[]).includes(status);
+export function isFinal(status: JobStatus | ManagedStatus): boolean {
+  return status === "SUCCEEDED" || status === "CANCELLED" || status.startsWith("FAILED");
 }
+
+export const activeManagedStatuses = [
+  "CANCELLING",
+  "RECOVERING",
+  "RUNNING",
+  "STARTING",
+  "WINDING_DOWN",
+  "PENDING",
+] as const;
+export const managedStatuses = [
+  ...activeManagedStatuses,
+  "SUCCEEDED",
+  "CANCELLED",
+  "FAILED",
+  "FAILED_SETUP",
+  "FAILED_PRECHECKS",
+  "FAILED_NO_RESOURCE",
+] as const;
+export type ManagedStatus = (typeof managedStatuses)[number];

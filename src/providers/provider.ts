@@ -52,6 +52,11 @@ export interface Provider {
   create(offer: Offer, node: { id: string; alias: string }): Promise<Machine>;
   /** A machine that is gone already counts as destroyed. */
   destroy(machine: Machine): Promise<void>;
+  /**
+   * For a provider that makes machines: all that it has for this installation, by their nodes' ids. One that `create`
+   * has given is listed until it is gone. `preemptAt` is when it will be taken away.
+   */
+  list?(): Promise<{ id: string; machine: Machine; preemptAt?: number }[]>;
   connect(machine: Machine): Promise<Connection>;
   /** The command line that runs `command` on the node from the user's terminal. */
   loginCommand(machine: Machine, command: string[], options: { tty: boolean }): string[];

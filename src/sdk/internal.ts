@@ -8,3 +8,4 @@ export { shellQuote } from "../base/shell.js";
 export { isFinal } from "../protocol/status.js";
 export { formatProblem } from "../task/problems.js";
 export { LineSplitter } from "./lines.js";
+export { chooseTasks } from "./managed-job.js";

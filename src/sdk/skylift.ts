@@ -14,9 +14,19 @@ import type { Validation } from "../task/validate.js";
 import { Checkpoints } from "./checkpoints.js";
 import { Data } from "./data.js";
 import { Job } from "./job.js";
+import { ManagedJobs } from "./managed-jobs.js";
 import { Server } from "./server.js";
 import { Storage } from "./storage.js";
-import { overridesOf, type TaskInput, type TaskOptions, taskRequest } from "./task-request.js";
+import { Sweeps } from "./sweeps.js";
+import {
+  type Caller,
+  overridesOf,
+  relayRemarks,
+  type SubmitOptions,
+  type TaskInput,
+  type TaskOptions,
+  taskRequest,
+} from "./task-request.js";
 import { clusterPath, Transport } from "./transport.js";
 
 export interface SkyliftOptions {
@@ -35,11 +45,6 @@ export interface AutostopOptions {
   waitFor?: Autostop["wait_for"];
 }
 
-export interface SubmitOptions extends TaskOptions {
-  /** Gets Skylift's remarks on the request: warnings about the task, and where it goes. */
-  onMessage?: (text: string, level: "note" | "warning") => void;
-}
-
 export interface LaunchOptions extends SubmitOptions {
   /** Used if it exists, and otherwise made. Without a name, a new cluster gets one. */
   cluster?: string;
@@ -50,6 +55,8 @@ export interface LaunchOptions extends SubmitOptions {
 
 /** A client of one installation. Refusals are thrown as SkyliftError. */
 export class Skylift {
+  readonly jobs: ManagedJobs;
+  readonly sweeps: Sweeps;
   readonly server: Server;
   readonly storage: Storage;
   readonly checkpoints: Checkpoints;
@@ -60,6 +67,8 @@ export class Skylift {
   constructor(options: SkyliftOptions = {}) {
     this.options = options;
     this.transport = new Transport(resolveHome(options.home));
+    this.jobs = new ManagedJobs(this.transport, () => this.caller);
+    this.sweeps = new Sweeps(this.transport, () => this.caller);
     this.server = new Server(this.transport);
     this.storage = new Storage(this.transport, () => this.caller.cwd);
     this.checkpoints = new Checkpoints(this.storage, this.transport.home, () => this.caller.cwd);
@@ -166,7 +175,7 @@ export class Skylift {
     return this.transport.json("POST", clusterPath(cluster, "settle"), {});
   }
 
-  private get caller(): { cwd: string; config?: string[] } {
+  private get caller(): Caller {
     return { cwd: resolve(this.options.cwd ?? "."), config: this.options.config };
   }
 
@@ -180,9 +189,8 @@ export class Skylift {
     };
   }
 
-  private submitted({ job, cluster_id, notes, warnings }: Submission, { onMessage }: SubmitOptions): Job {
-    for (const text of warnings) onMessage?.(text, "warning");
-    for (const text of notes) onMessage?.(text, "note");
+  private submitted(submission: Submission, options: SubmitOptions): Job {
+    const { job, cluster_id } = relayRemarks(submission, options);
     return new Job(this.transport, job.cluster, job.id, cluster_id);
   }
 }

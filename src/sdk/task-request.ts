@@ -20,9 +20,43 @@ export interface TaskFields {
   setup?: string;
   run?: string;
   checkpoint?: boolean | { store?: string; keep?: number; from?: string | number; auto?: string | number };
+  depends_on?: string | string[] | Record<string, (string | { from: string; to?: string; size_gb?: number })[] | null>;
   framework?: string;
   limits?: { runtime?: string | number; cost?: number };
   [field: string]: unknown;
+}
+
+/** A pipeline or job group: what its file's first document would hold, and then its tasks. */
+export interface PipelineInput {
+  name?: string;
+  execution?: "serial" | "parallel";
+  primary_tasks?: string[];
+  termination_delay?: string | number | Record<string, string | number>;
+  limits?: TaskFields["limits"];
+  tasks: TaskFields[];
+}
+
+/** Where relative paths start, and the settings of `--config`. */
+export type Caller = Pick<TaskRequest, "cwd" | "config">;
+
+export interface SubmitOptions extends TaskOptions {
+  /** Gets Skylift's remarks on the request: warnings about the task, and where it goes. */
+  onMessage?: (text: string, level: "note" | "warning") => void;
+}
+
+export function relayRemarks<Reply extends { notes: string[]; warnings: string[] }>(
+  reply: Reply,
+  { onMessage }: SubmitOptions,
+): Reply {
+  for (const text of reply.warnings) onMessage?.(text, "warning");
+  for (const text of reply.notes) onMessage?.(text, "note");
+  return reply;
+}
+
+function documentsOf(input: TaskFields | PipelineInput): TaskRequest["task"] {
+  if (!Array.isArray(input.tasks)) return input as TaskFields;
+  const { tasks, ...header } = input as PipelineInput;
+  return [{ execution: "serial", ...header }, ...tasks];
 }
 
 export interface TaskOptions {
@@ -51,17 +85,13 @@ export function storeEnv(cwd: string): Record<string, string> {
   return Object.fromEntries(entries);
 }
 
-export function taskRequest(
-  task: TaskInput,
-  options: TaskOptions,
-  caller: Pick<TaskRequest, "cwd" | "config">,
-): TaskRequest {
+export function taskRequest(task: TaskInput | PipelineInput, options: TaskOptions, caller: Caller): TaskRequest {
   const { GIT_TOKEN: token, GIT_SSH_KEY_PATH: keyPath } = process.env;
   return {
     ...caller,
     ...(typeof task === "string"
       ? { task: readTextFile(resolve(caller.cwd, expandTilde(task))), file: task }
-      : { task }),
+      : { task: documentsOf(task) }),
     // It need only be unique, and loading node:crypto would slow every command.
     request_id: [Date.now(), process.pid, Math.random() * 2 ** 53].map((part) => part.toString(36)).join("-"),
     overrides: overridesOf(options, caller.cwd),

@@ -7,6 +7,7 @@ import { socketPath } from "../base/home.js";
 
 const giveUpAfterMs = 60_000;
 const maxCutOffs = 5;
+const steadyMs = 1000;
 
 export interface Call {
   method: "GET" | "POST";
@@ -42,6 +43,7 @@ export class Transport {
   async call<T>(call: Call, read: (reply: IncomingMessage) => T | Promise<T>): Promise<T> {
     let absentSince: number | undefined;
     for (let cutOffs = 0; ; ) {
+      const sentAt = Date.now();
       try {
         const reply = await this.send(call);
         if (reply.statusCode === 200) return await read(reply);
@@ -56,6 +58,8 @@ export class Transport {
           const { startServer } = await import("./server-process.js");
           await startServer(this.home);
         } else if (isCutOff(error)) {
+          // A call that waits may see any number of restarts, so long as they are far apart.
+          if (Date.now() - sentAt > steadyMs) cutOffs = 0;
           if (++cutOffs > maxCutOffs) throw this.noAnswer();
           absentSince = undefined;
           await sleep(backoffMs(cutOffs, 2000));
@@ -87,4 +91,12 @@ export function clusterPath(cluster: string, ...rest: (string | number)[]): stri
     throw new SkyliftError("not_found", `There is no cluster named "${cluster}". \`skylift status\` lists them.`);
   }
   return ["/v1/clusters", encodeURIComponent(cluster), ...rest].join("/");
+}
+
+/** "" or "?…", without the values that are undefined. */
+export function queryOf(values: Record<string, string | number | boolean | undefined>): string {
+  const parts = Object.entries(values).flatMap(([name, value]) =>
+    value === undefined ? [] : `${name}=${encodeURIComponent(value)}`,
+  );
+  return parts.length > 0 ? `?${parts.join("&")}` : "";
 }

@@ -17,8 +17,10 @@ function factor(matrix: Float64Array, size: number): void {
   for (let row = 0; row < size; row++) {
     for (let column = 0; column <= row; column++) {
       let sum = at(matrix, row * size + column);
-      for (let inner = 0; inner < column; inner++) sum -= at(matrix, row * size + inner) * at(matrix, column * size + inner);
-      matrix[row * size + column] = row === column ? Math.sqrt(Math.max(sum, minNoise)) : sum / at(matrix, column * size + column);
+      for (let inner = 0; inner < column; inner++)
+        sum -= at(matrix, row * size + inner) * at(matrix, column * size + inner);
+      matrix[row * size + column] =
+        row === column ? Math.sqrt(Math.max(sum, minNoise)) : sum / at(matrix, column * size + column);
     }
   }
 }
@@ -61,7 +63,8 @@ export class GaussianProcess {
     [this.signal = 1, this.noise = 0] = settings.slice(space.length).map(Math.exp);
     this.lower = new Float64Array(size * size);
     for (const [row, point] of points.entries()) {
-      for (let column = 0; column <= row; column++) this.lower[row * size + column] = this.kernel(point, points[column] as Point);
+      for (let column = 0; column <= row; column++)
+        this.lower[row * size + column] = this.kernel(point, points[column] as Point);
       this.lower[row * size + row] = this.signal + this.noise + minNoise * (1 + this.signal);
     }
     factor(this.lower, size);
@@ -103,7 +106,9 @@ export class GaussianProcess {
 
   private gap(a: Point, b: Point, dimension: number): number {
     const difference = item(a, dimension) - item(b, dimension);
-    return (this.isChoice[dimension] ? Number(difference !== 0) : difference * difference) * item(this.sharpness, dimension);
+    return (
+      (this.isChoice[dimension] ? Number(difference !== 0) : difference * difference) * item(this.sharpness, dimension)
+    );
   }
 
   private distance(a: Point, b: Point): number {
@@ -120,10 +125,14 @@ export class GaussianProcess {
   /** Of the log likelihood, by each setting. */
   private gradient(): number[] {
     const { points, space } = this;
-    const columns = points.map((_, index) => solve(this.lower, new Float64Array(points.length).fill(1, index, index + 1), index));
+    const columns = points.map((_, index) =>
+      solve(this.lower, new Float64Array(points.length).fill(1, index, index + 1), index),
+    );
     const weights = columns.map((column) => dot(column, this.whitened));
     const gradient = this.settings.map(() => 0);
-    const add = (index: number, amount: number): void => void (gradient[index] = item(gradient, index) + amount);
+    const add = (index: number, amount: number): void => {
+      gradient[index] = item(gradient, index) + amount;
+    };
     for (const [row, a] of points.entries()) {
       for (let column = 0; column <= row; column++) {
         const b = points[column] as Point;

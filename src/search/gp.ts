@@ -1,7 +1,20 @@
 // Bayesian search: the point with the greatest expected improvement under a Gaussian process.
 import { setImmediate } from "node:timers/promises";
 import { GaussianProcess } from "./gaussian-process.js";
-import { isTried, millsRatio, normal, normalBelow, normalDensity, type Observation, type Point, type Random, randomPoint, type Space, sizeOf, snap } from "./space.js";
+import {
+  isTried,
+  millsRatio,
+  normal,
+  normalBelow,
+  normalDensity,
+  type Observation,
+  type Point,
+  type Random,
+  randomPoint,
+  type Space,
+  sizeOf,
+  snap,
+} from "./space.js";
 
 /** Fitting takes time in proportion to the cube of this. */
 const maxObservations = 120;
@@ -14,7 +27,12 @@ const maxClimbRounds = 60;
 function logImprovement({ mean, deviation }: { mean: number; deviation: number }, best: number): number {
   const z = (best - mean) / deviation;
   if (z > -1) return Math.log(deviation * (normalDensity(z) + z * normalBelow(z)));
-  return Math.log(deviation) - (z * z) / 2 - Math.log(2 * Math.PI) / 2 + Math.log(z < -1000 ? 1 / (z * z) : 1 + z * millsRatio(-z));
+  return (
+    Math.log(deviation) -
+    (z * z) / 2 -
+    Math.log(2 * Math.PI) / 2 +
+    Math.log(z < -1000 ? 1 / (z * z) : 1 + z * millsRatio(-z))
+  );
 }
 
 /** Pattern search: tries a step each way in each dimension, and every other choice. */
@@ -43,12 +61,21 @@ export async function gpPoint(space: Space, history: readonly Observation[], ran
   const [least = 0, median = 0] = [losses[0], losses[losses.length >> 1]];
   // One diverged trial must not flatten all the rest.
   const ceiling = Math.min(losses.at(-1) ?? 0, median > least ? median + 20 * (median - least) : Infinity);
-  const ended = history.flatMap(({ point, loss }) => (loss === undefined ? [] : { point, loss: Math.min(ceiling, loss ?? ceiling) }));
+  const ended = history.flatMap(({ point, loss }) =>
+    loss === undefined ? [] : { point, loss: Math.min(ceiling, loss ?? ceiling) },
+  );
   const ranked = ended.toSorted((a, b) => a.loss - b.loss);
-  const known = [...new Set([...ranked.slice(0, maxObservations / 2), ...ended.toReversed()])].slice(0, maxObservations);
+  const known = [...new Set([...ranked.slice(0, maxObservations / 2), ...ended.toReversed()])].slice(
+    0,
+    maxObservations,
+  );
   const mean = known.reduce((sum, { loss }) => sum + loss, 0) / known.length;
   const scale = Math.sqrt(known.reduce((sum, { loss }) => sum + (loss - mean) ** 2, 0) / known.length) || 1;
-  const fitted = await GaussianProcess.fit(space, known.map(({ point }) => point), known.map(({ loss }) => (loss - mean) / scale));
+  const fitted = await GaussianProcess.fit(
+    space,
+    known.map(({ point }) => point),
+    known.map(({ loss }) => (loss - mean) / scale),
+  );
 
   // Running trials are taken to come out as predicted, which keeps parallel ones apart.
   const running = history.flatMap(({ point, loss }) => (loss === undefined ? [point] : [])).slice(-maxObservations);
@@ -60,9 +87,12 @@ export async function gpPoint(space: Space, history: readonly Observation[], ran
   const nearBest = (index: number): Point => {
     const centre = ranked[index % Math.min(3, ranked.length)]?.point ?? [];
     const width = 0.2 * random() ** 3;
-    return space.map((dimension, at) => snap(dimension, (centre[at] ?? 0) + (dimension.kind === "choice" ? 0 : width * normal(random))));
+    return space.map((dimension, at) =>
+      snap(dimension, (centre[at] ?? 0) + (dimension.kind === "choice" ? 0 : width * normal(random))),
+    );
   };
-  const rank = (points: Point[]) => points.map((point) => ({ point, value: score(point) })).sort((a, b) => b.value - a.value);
+  const rank = (points: Point[]) =>
+    points.map((point) => ({ point, value: score(point) })).sort((a, b) => b.value - a.value);
   const far = rank(Array.from({ length: randomCandidates }, () => randomPoint(space, random)));
   const near = rank(Array.from({ length: nearCandidates }, (_, index) => nearBest(index)));
   const found = [...far, ...near];
@@ -70,5 +100,8 @@ export async function gpPoint(space: Space, history: readonly Observation[], ran
     await setImmediate();
     found.push(climb(space, point, score));
   }
-  return found.sort((a, b) => b.value - a.value).find(({ point }) => !isTried(history, point))?.point ?? randomPoint(space, random);
+  return (
+    found.sort((a, b) => b.value - a.value).find(({ point }) => !isTried(history, point))?.point ??
+    randomPoint(space, random)
+  );
 }

@@ -4,7 +4,8 @@ const defaultSteps = 5;
 
 /** How many values the grid has in each dimension: every choice and whole number, and of ranges as many as `trials` allows. */
 function gridShape(space: Space, trials: number | undefined): number[] {
-  const shape = (steps: number): number[] => space.map((dimension) => (sizeOf(dimension) === Infinity ? steps : sizeOf(dimension)));
+  const shape = (steps: number): number[] =>
+    space.map((dimension) => (sizeOf(dimension) === Infinity ? steps : sizeOf(dimension)));
   if (trials === undefined) return shape(defaultSteps);
   let steps = 2;
   while (steps < trials && product(shape(steps + 1)) <= trials) steps++;
@@ -32,7 +33,8 @@ export function gridPoint(space: Space, trials: number | undefined, number: numb
     const step = Number(rest % BigInt(steps));
     rest /= BigInt(steps);
     const isRange = sizeOf(dimension) === Infinity;
-    point[at] = dimension.kind === "choice" ? step : snap(dimension, isRange ? step / (steps - 1) : (step + 0.5) / steps);
+    point[at] =
+      dimension.kind === "choice" ? step : snap(dimension, isRange ? step / (steps - 1) : (step + 0.5) / steps);
   }
   return point;
 }

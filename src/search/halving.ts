@@ -8,7 +8,11 @@ export interface Halving {
 }
 
 /** A trial's loss at each rung that it has reached: the first one that it reported at or after the rung's step. */
-export function rungsOf({ minSteps, factor }: Halving, curve: Iterable<{ step: number; loss: number }>, earlier: number[] = []): number[] {
+export function rungsOf(
+  { minSteps, factor }: Halving,
+  curve: Iterable<{ step: number; loss: number }>,
+  earlier: number[] = [],
+): number[] {
   const rungs = [...earlier];
   for (const { step, loss } of curve) {
     while (step >= minSteps * factor ** rungs.length) rungs.push(Number.isFinite(loss) ? loss : Number.MAX_VALUE);
@@ -17,7 +21,11 @@ export function rungsOf({ minSteps, factor }: Halving, curve: Iterable<{ step: n
 }
 
 /** Whether a trial that has just reached its last rung should stop there. `others` are the other trials' rungs. */
-export function shouldStop({ factor }: Halving, own: readonly number[], others: readonly (readonly number[])[]): boolean {
+export function shouldStop(
+  { factor }: Halving,
+  own: readonly number[],
+  others: readonly (readonly number[])[],
+): boolean {
   const [rung, loss = 0] = [own.length - 1, own.at(-1)];
   const rivals = others.flatMap((rungs) => rungs[rung] ?? []);
   return rivals.filter((other) => other < loss).length >= Math.ceil((rivals.length + 1) / factor);

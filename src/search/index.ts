@@ -1,7 +1,16 @@
-import { shuffle, seededRandom } from "../base/random.js";
+import { seededRandom, shuffle } from "../base/random.js";
 import { gpPoint } from "./gp.js";
 import { gridPoint, gridSize } from "./grid.js";
-import { isTried, type Observation, type Params, type Point, pointAt, randomPoint, type Space, toParams } from "./space.js";
+import {
+  isTried,
+  type Observation,
+  type Params,
+  type Point,
+  pointAt,
+  randomPoint,
+  type Space,
+  toParams,
+} from "./space.js";
 import { tpePoint } from "./tpe.js";
 
 export interface Search {
@@ -45,7 +54,8 @@ export async function suggest(search: Search, number: number, history: readonly 
   if (method === "random") return toParams(space, randomPoint(space, random));
   let point: Point;
   if (number < startupTrials) point = startupPoint(search, number);
-  else if (history.filter(({ loss }) => typeof loss === "number").length < minObservations) point = randomPoint(space, random);
+  else if (history.filter(({ loss }) => typeof loss === "number").length < minObservations)
+    point = randomPoint(space, random);
   else point = method === "tpe" ? tpePoint(space, history, random) : await gpPoint(space, history, random);
   for (let tries = 0; tries < freshTries && isTried(history, point); tries++) point = randomPoint(space, random);
   return toParams(space, point);

@@ -45,7 +45,8 @@ export function toParams(space: Space, point: Point): Params {
 export function toPoint(space: Space, params: Params): Point {
   return space.map((dimension) => {
     const value = params[dimension.name];
-    if (dimension.kind === "choice") return dimension.choices.findIndex((choice) => JSON.stringify(choice) === JSON.stringify(value));
+    if (dimension.kind === "choice")
+      return dimension.choices.findIndex((choice) => JSON.stringify(choice) === JSON.stringify(value));
     const { kind, low, high } = dimension;
     if (sizeOf(dimension) < Infinity) return (Number(value) - low + 0.5) / sizeOf(dimension);
     return kind === "log" ? Math.log(Number(value) / low) / Math.log(high / low) : (Number(value) - low) / (high - low);

@@ -1,5 +1,17 @@
 // The tree-structured Parzen estimator: draw near the best trials, and keep what is least like the others.
-import { isTried, normal, normalBelow, normalDensity, type Observation, type Point, type Random, randomPoint, type Space, sizeOf, snap } from "./space.js";
+import {
+  isTried,
+  normal,
+  normalBelow,
+  normalDensity,
+  type Observation,
+  type Point,
+  type Random,
+  randomPoint,
+  type Space,
+  sizeOf,
+  snap,
+} from "./space.js";
 
 const goodShare = 0.15;
 const maxGood = 25;
@@ -42,7 +54,10 @@ class Parzen {
 
   draw(random: Random): Point {
     let left = random();
-    const centre = this.points.find((_, index) => (left -= this.weights[index] ?? 0) < 0);
+    const centre = this.points.find((_, index) => {
+      left -= this.weights[index] ?? 0;
+      return left < 0;
+    });
     const anywhere = randomPoint(this.space, random);
     return this.space.map((dimension, at) => {
       if (!centre || (dimension.kind === "choice" && random() < this.straying)) return anywhere[at] ?? 0;
@@ -75,8 +90,18 @@ export function tpePoint(space: Space, history: readonly Observation[], random: 
   // Wide at first, then ever finer.
   const minWidth = Math.max(0.005, (0.6 * Math.sqrt(space.length)) / ranked.length);
   const pointsOf = (trials: Observation[]): Point[] => trials.map(({ point }) => point);
-  const good = new Parzen(space, pointsOf(best), best.map((_, rank) => 1 / (rank + 1) ** 1.5), minWidth);
-  const bad = new Parzen(space, pointsOf(others), others.map(() => 1), 2 * minWidth);
+  const good = new Parzen(
+    space,
+    pointsOf(best),
+    best.map((_, rank) => 1 / (rank + 1) ** 1.5),
+    minWidth,
+  );
+  const bad = new Parzen(
+    space,
+    pointsOf(others),
+    others.map(() => 1),
+    2 * minWidth,
+  );
   const scored = Array.from({ length: candidates }, () => good.draw(random))
     .filter((point) => !isTried(history, point))
     .map((point) => ({ point, score: good.density(point) / bad.density(point) }));

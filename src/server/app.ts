@@ -7,7 +7,10 @@ import { formatPath } from "../task/problems.js";
 import type { App, Services } from "./route.js";
 import { addClusterRoutes } from "./routes/clusters.js";
 import { addJobRoutes } from "./routes/jobs.js";
+import { addManagedRoutes } from "./routes/managed.js";
+import { addPoolRoutes } from "./routes/pools.js";
 import { addStoreRoutes } from "./routes/stores.js";
+import { addSweepRoutes } from "./routes/sweeps.js";
 import { addSystemRoutes } from "./routes/system.js";
 
 const maxBodyBytes = 8 * 1024 * 1024;
@@ -55,6 +58,9 @@ export function createApp(services: Services, user: Owned): App {
   });
   addClusterRoutes(app, services);
   addJobRoutes(app, services);
+  addManagedRoutes(app, services);
+  addPoolRoutes(app, services);
+  addSweepRoutes(app, services);
   addStoreRoutes(app, services);
   addSystemRoutes(app, services);
   app.notFound((c) =>

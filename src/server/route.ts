@@ -1,18 +1,15 @@
 import type { HttpBindings } from "@hono/node-server";
 import { createRoute, type OpenAPIHono, type RouteConfig } from "@hono/zod-openapi";
 import * as z from "zod";
-import type { Fleet } from "../control/clusters/fleet.js";
 import type { SshConfig } from "../control/clusters/ssh-config.js";
-import type { Launcher } from "../control/launcher.js";
+import type { ControlPlane } from "../control/plane.js";
 import { errorReply, type ServerInfo } from "../protocol/api.js";
 import type { Owned } from "../state/records.js";
 
 export type App = OpenAPIHono<{ Bindings: HttpBindings; Variables: { caller: Owned } }>;
 
 /** What the routes work with. */
-export interface Services {
-  fleet: Fleet;
-  launcher: Launcher;
+export interface Services extends Pick<ControlPlane, "fleet" | "launcher" | "manager" | "pools" | "sweeps"> {
   sshConfig: SshConfig;
   info: ServerInfo;
   /** Ends the server. Jobs run on. */

@@ -10,20 +10,22 @@ import { builtFile, version } from "../base/build.js";
 import { systemClock } from "../base/clock.js";
 import { socketPath } from "../base/home.js";
 import { trimMemoryWhenQuiet } from "../base/memory.js";
-import { Fleet } from "../control/clusters/fleet.js";
 import { SshConfig } from "../control/clusters/ssh-config.js";
 import type { Context } from "../control/context.js";
-import { Launcher } from "../control/launcher.js";
 import { agentStarter } from "../control/nodes/bootstrap.js";
 import { Runtimes } from "../control/nodes/runtime.js";
+import { ControlPlane } from "../control/plane.js";
 import { Stores } from "../control/storage/stores.js";
 import { createProviders } from "../providers/index.js";
 import { Store } from "../state/store.js";
 import { Vault } from "../state/vault.js";
 import { builtInRoot, removeOldDrafts } from "../storage/folder.js";
-import { type Config, defaultTimeouts, loadConfig } from "../task/config.js";
+import { defaults, loadConfig } from "../task/config.js";
 import { createApp } from "./app.js";
 import { openLog } from "./log.js";
+import { post } from "./post.js";
+
+const configLifeMs = 500;
 
 function userName(): string {
   try {
@@ -35,13 +37,16 @@ function userName(): string {
 }
 
 async function createContext(home: string): Promise<Context> {
-  const timeouts = (): Config["timeouts"] => {
+  let cached = { at: -Infinity, config: defaults };
+  const settings = (): typeof defaults => {
+    if (performance.now() - cached.at < configLifeMs) return cached.config;
     try {
-      return loadConfig(home).timeouts;
+      cached = { at: performance.now(), config: loadConfig(home) };
     } catch {
       // The next command reports the broken config. Running jobs should not depend on it.
-      return defaultTimeouts;
+      cached.at = performance.now();
     }
+    return cached.config;
   };
   const basics = {
     home,
@@ -52,7 +57,9 @@ async function createContext(home: string): Promise<Context> {
   };
   return {
     ...basics,
-    timeouts,
+    timeouts: () => settings().timeouts,
+    jobLimits: () => settings().jobs,
+    post,
     installation: createHash("sha256").update(`${hostname()}\0${home}`).digest("hex").slice(0, 12),
     stores: new Stores(basics),
     providers: createProviders(home),
@@ -62,12 +69,14 @@ async function createContext(home: string): Promise<Context> {
   };
 }
 
-/** Starts serving. The caller holds the installation's lock. Unless `stay`, it exits when it has long been idle. */
-export async function serve(home: string, { stay }: { stay: boolean }): Promise<void> {
-  const context = await createContext(home);
+/**
+ * Starts serving. The caller holds the installation's lock. Unless `stay`, it exits when it has long been idle.
+ * `world` is for running it against simulated machines.
+ */
+export async function serve(home: string, { stay, world }: { stay: boolean; world?: Partial<Context> }): Promise<void> {
+  const context = { ...(await createContext(home)), ...world };
   const { log, clock } = context;
   const socket = socketPath(home, { create: true });
-  const fleet = new Fleet(context);
   const stop = (): void => {
     log.info("stopping");
     rmSync(socket, { force: true });
@@ -81,11 +90,10 @@ export async function serve(home: string, { stay }: { stay: boolean }): Promise<
     process.exit(1);
   });
 
-  await fleet.resume();
-  void context.stores.sweep();
+  const plane = await ControlPlane.resume(context);
   void removeOldDrafts(builtInRoot(home));
   const info = { running: true, pid: process.pid, url: `http+unix://${encodeURIComponent(socket)}`, version };
-  const services = { fleet, launcher: new Launcher(fleet), sshConfig: new SshConfig(fleet), info, stop };
+  const services = { ...plane, sshConfig: new SshConfig(plane.fleet), info, stop };
   const app = createApp(services, { owner: userName(), workspace: "default" });
   const server = createServer(getRequestListener(app.fetch, { hostname: "localhost" }));
 
@@ -95,11 +103,11 @@ export async function serve(home: string, { stay }: { stay: boolean }): Promise<
   const onActivity = (): void => {
     trimMemoryWhenQuiet();
     cancelIdleExit?.();
-    if (!stay && openRequests === 0 && fleet.list().every((cluster) => cluster.isSettled)) {
+    if (!stay && openRequests === 0 && plane.isSettled) {
       cancelIdleExit = clock.after(idleMs, stop);
     }
   };
-  fleet.changed.listen(onActivity);
+  plane.changed.listen(onActivity);
   server.on("request", (_, response) => {
     openRequests++;
     cancelIdleExit?.();

@@ -11,10 +11,13 @@ const newline = 10;
 export class JobFiles {
   readonly dir: string;
   readonly outputs: string;
+  /** What it hands on to later tasks, by the paths' numbers. */
+  readonly exports: string;
 
   constructor(home: string, job: Pick<JobRecord, "clusterId" | "number">) {
     this.dir = join(home, "jobs", job.clusterId, String(job.number));
     this.outputs = join(this.dir, "out");
+    this.exports = join(this.dir, "exports");
   }
 
   get hasOutputs(): boolean {

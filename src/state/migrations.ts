@@ -3,6 +3,8 @@ import { SkyliftError } from "../base/errors.js";
 
 type Database = Kysely<Record<string, Record<string, unknown>>>;
 
+type Columns = Record<string, "text" | "integer" | "bigint">;
+
 const owned = (table: CreateTableBuilder<string>) =>
   table
     .addColumn("owner", "text", (column) => column.notNull())
@@ -89,6 +91,83 @@ const migrations: ((db: Database) => Promise<void>)[] = [
       .addColumn("created_at", "bigint", (column) => column.notNull())
       .addPrimaryKeyConstraint("stores_key", ["workspace", "url"])
       .execute();
+  },
+  async (db) => {
+    await db.schema.alterTable("clusters").addColumn("manager", "text").execute();
+    await db.schema.alterTable("jobs").addColumn("preemption", "text").execute();
+    const create = (name: string, required: Columns, optional: Columns): Promise<void> => {
+      let table = db.schema
+        .createTable(name)
+        .addColumn("id", "integer", (column) => column.primaryKey())
+        .$call(owned);
+      for (const [column, type] of Object.entries(required))
+        table = table.addColumn(column, type, (added) => added.notNull());
+      for (const [column, type] of Object.entries(optional)) table = table.addColumn(column, type);
+      return table.execute();
+    };
+    await create(
+      "managed_jobs",
+      {
+        request_id: "text",
+        priority: "integer",
+        plan: "text",
+        tasks: "text",
+        retryable: "integer",
+        owes_report: "integer",
+        submitted_at: "bigint",
+      },
+      {
+        name: "text",
+        sealed_secrets: "text",
+        frozen: "text",
+        sealed_webhook: "text",
+        pool_id: "integer",
+        sweep_id: "integer",
+        trial: "text",
+        cancelled_at: "bigint",
+        cancel_reason: "text",
+        ended_at: "bigint",
+      },
+    );
+    await create(
+      "pools",
+      { name: "text", version: "integer", recipe: "text", policy: "text", priority: "integer", created_at: "bigint" },
+      {
+        sealed_secrets: "text",
+        frozen: "text",
+        sweep_id: "integer",
+        failure: "text",
+        closed_at: "bigint",
+        ended_at: "bigint",
+      },
+    );
+    await create(
+      "sweeps",
+      {
+        request_id: "text",
+        name: "text",
+        search: "text",
+        metric: "text",
+        parallel: "integer",
+        priority: "integer",
+        plan: "text",
+        pool_id: "integer",
+        owes_report: "integer",
+        submitted_at: "bigint",
+      },
+      { sealed_secrets: "text", sealed_webhook: "text", verdict: "text", cancelled_at: "bigint", ended_at: "bigint" },
+    );
+    for (const table of ["managed_jobs", "sweeps"]) {
+      await db.schema.createIndex(`${table}_by_request`).unique().on(table).column("request_id").execute();
+    }
+    for (const column of ["frozen", "sweep_id"]) {
+      await db.schema
+        .createIndex(`managed_jobs_by_${column}`)
+        .on("managed_jobs")
+        .column(column)
+        .where(column, "is not", null)
+        .execute();
+    }
   },
 ];
 

@@ -1,5 +1,5 @@
 import type { PlacedNode } from "../plan/placement.js";
-import type { Capacity, Demand, FrameworkName } from "../protocol/agent.js";
+import type { Assignment, Capacity, Demand, FrameworkName } from "../protocol/agent.js";
 import type { Autostop, JobInfo } from "../protocol/api.js";
 import type { ClusterStatus, JobStatus } from "../protocol/status.js";
 import type { CheckpointSpec, Mount } from "../protocol/storage.js";
@@ -17,8 +17,11 @@ export interface ClusterRecord extends Owned {
   provider: string;
   infra: string;
   resources: Resources;
-  /** What the user wants; `status` is what is so. "forgotten" is down without waiting for the nodes. */
-  goal: "up" | "stopped" | "down" | "forgotten";
+  /**
+   * What the user wants; `status` is what is so.
+   * "discarded" is down whatever results the nodes have, and "forgotten" is that without waiting for them.
+   */
+  goal: "up" | "stopped" | "down" | "discarded" | "forgotten";
   status: ClusterStatus;
   /** 1 once it has been up, after which its files are worth keeping. */
   wasUp: 0 | 1;
@@ -29,6 +32,8 @@ export interface ClusterRecord extends Owned {
   sealedRemotes: string | null;
   /** Why it was stopped when it was to go down. */
   held: string | null;
+  /** The managed job's task or the pool that owns it, as "job:ID:TASK" or "pool:ID". */
+  manager: string | null;
   idleSince: number;
   createdAt: number;
   /** Set once it is down. The record stays, for its jobs' logs. */
@@ -72,7 +77,17 @@ export interface JobSpec {
   runtimeMs?: number;
   graceMs: number;
   git?: { url: string; ref?: string };
-  uploads: { path: string; destination: string }[];
+  /** A `frozen` one is Skylift's own copy, to which no ignore rules apply. */
+  uploads: { path: string; destination: string; frozen?: boolean }[];
+  /** The nodes that run `setup`, if not all. */
+  setupOn?: number[];
+  /** More of the variables that have both prefixes, or other values for them. */
+  variables?: Record<string, string | number>;
+  attempt?: number;
+  folders?: Assignment["folders"];
+  exports?: Assignment["exports"];
+  /** Lines for /etc/hosts. */
+  hosts?: string;
   buckets?: BucketSpec[];
   checkpoint?: CheckpointSpec & { isNamed: boolean };
 }
@@ -84,6 +99,11 @@ export interface JobOutcome {
   /** The key of the stream whose last lines explain a failure. */
   culprit?: string;
   hasOutputs: boolean;
+  /** Set if losing nodes is what ended it. */
+  lostNodes?: number[];
+  timedOut?: boolean;
+  /** A node may have results that nothing else has. */
+  unstored?: boolean;
 }
 
 export interface JobRecord extends Owned {
@@ -100,6 +120,8 @@ export interface JobRecord extends Owned {
   allotments: (Capacity | null)[] | null;
   notices: string[];
   outcome: JobOutcome | null;
+  /** Some of its nodes are being taken away, at `deadline`. */
+  preemption: { at: number; deadline: number; nodes: number[] } | null;
   submittedAt: number;
   startedAt: number | null;
   cancelledAt: number | null;

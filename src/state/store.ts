@@ -1,52 +1,17 @@
+import type { DatabaseSyncInstance } from "@photostructure/sqlite";
 import { CamelCasePlugin, Kysely } from "kysely";
+import { ManagedStore } from "./managed-store.js";
 import { migrate } from "./migrations.js";
 import type { ClusterRecord, JobRecord, NodeRecord, StoreRecord } from "./records.js";
+import { fromRow, type Tables, toRow } from "./rows.js";
 import { openSqlite, sqliteDialect } from "./sqlite.js";
-
-/** A record as its table has it: objects and lists are JSON text. */
-type Row<T> = { [Key in keyof T]: NonNullable<T[Key]> extends object ? string | Extract<T[Key], null> : T[Key] };
-
-interface Tables {
-  clusters: Row<ClusterRecord>;
-  nodes: Row<NodeRecord>;
-  jobs: Row<JobRecord>;
-  stores: StoreRecord;
-}
-
-const jsonColumns = new Set([
-  "resources",
-  "autostop",
-  "mounts",
-  "offer",
-  "claim",
-  "capacity",
-  "machine",
-  "spec",
-  "allotments",
-  "notices",
-  "outcome",
-]);
-
-function toRow<T extends object>(record: T): Row<T> {
-  const encode = ([key, value]: [string, unknown]) => [
-    key,
-    jsonColumns.has(key) && value !== null ? JSON.stringify(value) : value,
-  ];
-  return Object.fromEntries(Object.entries(record).map(encode));
-}
-
-function fromRow<T>(row: Row<T>): T {
-  const decode = ([key, value]: [string, unknown]) => [
-    key,
-    jsonColumns.has(key) && value !== null ? JSON.parse(value as string) : value,
-  ];
-  return Object.fromEntries(Object.entries(row).map(decode));
-}
 
 /** Every query. An update changes the record that it is given only once the change is on disk. */
 export class Store {
-  static async open(file: string): Promise<Store> {
-    const database = openSqlite(file);
+  readonly managed: ManagedStore;
+
+  static async open(file: string | DatabaseSyncInstance): Promise<Store> {
+    const database = typeof file === "string" ? openSqlite(file) : file;
     database.exec(
       "pragma journal_mode = wal; pragma synchronous = full; pragma foreign_keys = on; pragma busy_timeout = 5000; pragma secure_delete = fast",
     );
@@ -55,18 +20,30 @@ export class Store {
     return new Store(db.withPlugin(new CamelCasePlugin()));
   }
 
-  private constructor(private readonly db: Kysely<Tables>) {}
+  private constructor(private readonly db: Kysely<Tables>) {
+    this.managed = new ManagedStore(db);
+  }
 
   close(): Promise<void> {
     return this.db.destroy();
   }
 
   /** All or nothing, so that there is never a cluster without the job that it was made for. */
-  async insertCluster(cluster: ClusterRecord, nodes: NodeRecord[], job: JobRecord): Promise<void> {
+  async insertCluster(cluster: ClusterRecord, nodes: NodeRecord[], job?: JobRecord): Promise<void> {
     await this.db.transaction().execute(async (transaction) => {
       await transaction.insertInto("clusters").values(toRow(cluster)).execute();
       await transaction.insertInto("nodes").values(nodes.map(toRow)).execute();
-      await transaction.insertInto("jobs").values(toRow(job)).execute();
+      if (job) await transaction.insertInto("jobs").values(toRow(job)).execute();
+    });
+  }
+
+  /** Stores the new `cluster` with the nodes that have `moved` to it, and the nodes that take their places. */
+  async moveNodes(cluster: ClusterRecord, moved: NodeRecord[], replacements: NodeRecord[]): Promise<void> {
+    await this.db.transaction().execute(async (transaction) => {
+      await transaction.insertInto("clusters").values(toRow(cluster)).execute();
+      for (const { id, clusterId, rank } of moved)
+        await transaction.updateTable("nodes").set({ clusterId, rank }).where("id", "=", id).execute();
+      await transaction.insertInto("nodes").values(replacements.map(toRow)).execute();
     });
   }
 

@@ -16,7 +16,6 @@ import { readYaml } from "./yaml.js";
 // SkyPilot's other sections are accepted, so that one file can serve both tools.
 const foreignSections = [
   ...[
-    "jobs",
     "serve",
     "kubernetes",
     "slurm",
@@ -50,6 +49,14 @@ const configSchema = z
   .strictObject({
     ...Object.fromEntries(foreignSections.map((key) => [key, z.unknown()])),
     allowed_clouds: z.array(z.string().transform(cloudName)),
+    jobs: z.looseObject({
+      max_launching: z.int().min(1).optional(),
+      max_alive: z.int().min(1).optional(),
+      webhook: z
+        .string()
+        .regex(/^https?:\/\/\S+$/i, "must be a URL that starts with http:// or https://.")
+        .optional(),
+    }),
     provision: z.looseObject({ ssh_timeout: z.number().positive().optional() }),
     ssh: z.looseObject({ allowed_node_pools: z.array(z.string()).optional(), config_file: z.string().optional() }),
     timeouts: z
@@ -63,10 +70,14 @@ type Settings = z.output<typeof configSchema>;
 export interface Config extends Pick<Settings, "allowed_clouds" | "provision" | "ssh"> {
   /** In milliseconds. */
   timeouts: Required<NonNullable<Settings["timeouts"]>>;
+  jobs: { max_launching: number; max_alive: number; webhook?: string };
   warnings: string[];
 }
 
-export const defaultTimeouts = { cancel_grace: 10_000, node_lost: 300_000, server_idle: 600_000 };
+export const defaults: Pick<Config, "timeouts" | "jobs"> = {
+  timeouts: { cancel_grace: 10_000, node_lost: 300_000, server_idle: 600_000 },
+  jobs: { max_launching: 32, max_alive: 10_000 },
+};
 
 /** The first of Skylift's own file and SkyPilot's that exists. */
 export function findSettingsFile(home: string, name: string): string | undefined {
@@ -77,12 +88,13 @@ export function findSettingsFile(home: string, name: string): string | undefined
 export function loadConfig(home: string, cwd?: string, flags: readonly string[] = []): Config {
   const project = cwd && [".skylift.yaml", ".sky.yaml"].map((name) => join(cwd, name)).find((path) => existsSync(path));
   const files = [findSettingsFile(home, "config.yaml"), project].flatMap((path) => path || []);
-  const config: Config = { timeouts: defaultTimeouts, warnings: [] };
+  const config: Config = { ...defaults, warnings: [] };
   for (const [file, text] of [...files.map(fileLayer), ...flags.map((flag) => flagLayer(flag, cwd ?? "."))]) {
-    const { allowed_clouds, provision, ssh, timeouts } = readLayer(file, text, config.warnings);
+    const { allowed_clouds, provision, ssh, timeouts, jobs } = readLayer(file, text, config.warnings);
     config.allowed_clouds = allowed_clouds ?? config.allowed_clouds;
     config.provision = { ...config.provision, ...provision };
     config.ssh = { ...config.ssh, ...ssh };
+    config.jobs = { ...config.jobs, ...jobs };
     config.timeouts = { ...config.timeouts, ...timeouts };
   }
   return config;

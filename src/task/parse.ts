@@ -1,10 +1,10 @@
-import { didYouMean } from "../base/suggest.js";
 import { check } from "./check.js";
 import { applyOverrides, type TaskOverrides } from "./overrides.js";
+import { checkPipeline, maxTasks } from "./pipeline.js";
 import { type Path, type Position, Problems } from "./problems.js";
 import { type Alternatives, expandResources } from "./resources.js";
 import { resourcesSchema } from "./schema/resources.js";
-import { headerSchema, taskSchema, type WrittenTask } from "./schema/task.js";
+import { type Header, headerSchema, taskSchema, type WrittenTask } from "./schema/task.js";
 import { dropEmpty, modernize } from "./spellings.js";
 import { childOf, positionOf, type Tree, treeOf } from "./tree.js";
 import { readVariables, substitute } from "./variables.js";
@@ -27,13 +27,15 @@ export interface TaskFile {
   tasks: Task[];
   /** The file has a header or several tasks. */
   isPipeline: boolean;
+  header?: Header;
   problems: Problems;
 }
 
-/** Reads YAML text, or the same structure as an object. Bad input is reported in `problems`, never thrown. */
+/** Reads YAML text, or the same structure as an object or a list of them. Bad input is reported in `problems`, never thrown. */
 export function parseTaskFile(input: string | object, overrides: TaskOverrides = {}): TaskFile {
   const problems = new Problems();
-  const documents = typeof input === "string" ? readYaml(input, problems) : [treeOf(input)];
+  const documents =
+    typeof input === "string" ? readYaml(input, problems) : [input].flat().map((document) => treeOf(document));
   if (documents.length === 0 && problems.errors.length === 0) {
     problems.error(
       { line: 1, column: 1 },
@@ -41,9 +43,18 @@ export function parseTaskFile(input: string | object, overrides: TaskOverrides =
     );
   }
   const header = documents.length > 1 && isHeader(documents[0]) ? documents.shift() : undefined;
-  const tasks = documents.flatMap((document) => parseTask(document, overrides, problems) ?? []);
-  if (tasks.length === documents.length) checkPipeline(header, tasks, problems);
-  return { tasks, isPipeline: header !== undefined || documents.length > 1, problems };
+  const isPipeline = header !== undefined || documents.length > 1;
+  const [surplus] = documents.splice(maxTasks);
+  if (surplus) problems.error(surplus.at, `A pipeline holds at most ${maxTasks} tasks. Split it.`);
+  // A name given from outside is the whole pipeline's.
+  const own = isPipeline ? { ...overrides, name: undefined } : overrides;
+  const tasks = documents.flatMap((document) => parseTask(document, own, problems) ?? []);
+  return {
+    tasks,
+    isPipeline,
+    header: tasks.length === documents.length ? checkPipeline(header, tasks, problems) : undefined,
+    problems,
+  };
 }
 
 function isHeader(tree: Tree | undefined): boolean {
@@ -78,39 +89,11 @@ function parseTask(tree: Tree, overrides: TaskOverrides, problems: Problems): Ta
     envs: Object.fromEntries(envs.values),
     secrets: Object.fromEntries(secrets.values),
     needs: [
-      ...envs.missing.map((name) => ({ name, field: "envs" as const })),
+      ...envs.missing
+        .filter((name) => !Object.hasOwn(fields.sweep?.params ?? {}, name))
+        .map((name) => ({ name, field: "envs" as const })),
       ...secrets.missing.map((name) => ({ name, field: "secrets" as const })),
     ],
     locate: (path) => positionOf(tree, path, "key"),
   };
-}
-
-function checkPipeline(headerTree: Tree | undefined, tasks: Task[], problems: Problems): void {
-  const names = tasks.flatMap((task) => task.fields.name ?? []);
-  const checkName = (name: string, at: Position): void => {
-    if (!names.includes(name)) {
-      problems.error(
-        at,
-        `No task in this file is named "${name}". ${didYouMean(name, names, "Check the tasks' names.")}`,
-      );
-    }
-  };
-  for (const { fields, locate } of tasks) {
-    const { depends_on: parents = [] } = fields;
-    for (const parent of Array.isArray(parents) ? parents : Object.keys(parents)) {
-      checkName(parent, locate(["depends_on"]));
-    }
-  }
-  if (!headerTree) return;
-  dropEmpty(headerTree, headerSchema.shape);
-  const header = check(headerSchema, headerTree, problems);
-  for (const name of header?.primary_tasks ?? []) checkName(name, positionOf(headerTree, ["primary_tasks"]));
-  if (header?.execution !== "parallel") return;
-  const seen = new Set<string | undefined>([undefined]);
-  for (const { fields, locate } of tasks) {
-    if (seen.has(fields.name)) {
-      problems.error(locate(["name"]), "Each task of a job group needs a name of its own. Give this one a new name.");
-    }
-    seen.add(fields.name);
-  }
 }

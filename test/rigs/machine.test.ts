@@ -71,25 +71,26 @@ test("another user cannot reach the server, the agent or their files", async () 
     (await lab.json<{ url: string }>("server", "status")).url.replace("http+unix://", ""),
   );
   const home = (await lab.clusters())[0]?.nodes[0]?.home ?? "";
-  const tryAs = (host: number): string => {
+  const tryAs = (host: number, path: string): string => {
     const script = `const [socket, folder] = process.argv.slice(1);
       net.connect(socket, function () { console.log("connected"); this.destroy(); }).on("error", (error) => console.log(error.code));
       try { fs.readdirSync(folder); console.log("read"); } catch (error) { console.log(error.code); }`;
-    return execFileSync(
-      "runuser",
-      ["-u", rig.user(host), "--", process.execPath, "-e", script, socket, dirname(home)],
-      { cwd: "/", encoding: "utf8" },
-    );
+    return execFileSync("runuser", ["-u", rig.user(host), "--", process.execPath, "-e", script, path, dirname(home)], {
+      cwd: "/",
+      encoding: "utf8",
+    });
   };
-  expect([tryAs(1), tryAs(2)]).toEqual(["read\nconnected\n", "EACCES\nEACCES\n"]);
-  // The server's one socket is all that either listens on.
+  for (const path of [socket, join(dirname(home), "agent.sock")]) {
+    expect([tryAs(1, path), tryAs(2, path)]).toEqual(["read\nconnected\n", "EACCES\nEACCES\n"]);
+  }
+  // Each listens on one socket, in a folder that only its user can enter.
   const listening = execFileSync("nsenter", [...rig.inHub.slice(1), "ss", "-Hlpn", "--tcp", "--udp", "--unix"], {
     encoding: "utf8",
   }).split("\n");
   const socketsOf = (pid: number) => listening.filter((line) => line.includes(`pid=${pid},`));
   expect([socketsOf(await lab.serverPid()), socketsOf(agentPid(home))]).toEqual([
     [expect.stringContaining(socket)],
-    [],
+    [expect.stringMatching(/^u_str .* agent\.sock/)],
   ]);
 });
 

@@ -131,7 +131,7 @@ test.each([
     const acks = (): number => readdirSync(common).filter((name) => name.includes("committed")).length / 2;
     const kills = [0, 0, 0];
     for (let status: string | undefined; status !== "SUCCEEDED"; status = (await lab.statuses("c")).at(-1)) {
-      expect(status).not.toBe("FAILED");
+      if (status === "FAILED") expect.unreachable(JSON.stringify(await lab.run("logs", "c"), ["stdout", "stderr"]));
       if (status === undefined || status === "FAILED_DRIVER")
         await lab.ok("launch", "-d", "-c", "c", "--infra", "ssh/pair", task);
       const [goal, deadline] = [acks() + Math.floor(random() * 8), Date.now() + 4000];

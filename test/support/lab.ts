@@ -3,7 +3,7 @@ import { chmodSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, 
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { stringify } from "yaml";
-import type { ClusterInfo, JobInfo, ServerInfo } from "../../src/sdk/index.js";
+import type { ClusterInfo, JobInfo, ManagedTaskInfo, ServerInfo, SweepInfo } from "../../src/sdk/index.js";
 
 export interface Result {
   code: number | null;
@@ -34,6 +34,8 @@ export class Lab {
   readonly project = join(this.root, "project");
   readonly home: string;
   readonly env: Record<string, string | undefined>;
+  /** Set by any `jobs` or `sweep` command. */
+  hasManaged = false;
   private readonly command: string[];
 
   constructor({ prefix = [], cli = resolve("dist/cli.cjs"), env, config }: LabOptions = {}) {
@@ -67,10 +69,10 @@ export class Lab {
   }
 
   /** Writes a task file outside the project, and gives its path. */
-  task(fields: object): string {
+  task(...documents: object[]): string {
     const file = join(mkdtempSync(join(this.root, "task-")), "task.yaml");
     chmodSync(dirname(file), 0o755);
-    this.write({ [file]: stringify(fields, { version: "1.1" }) });
+    this.write({ [file]: documents.map((fields) => stringify(fields, { version: "1.1" })).join("---\n") });
     return file;
   }
 
@@ -79,6 +81,7 @@ export class Lab {
   }
 
   start(args: string[], { env, input }: { env?: Record<string, string>; input?: string } = {}): Running {
+    this.hasManaged ||= args[0] === "jobs" || args[0] === "sweep";
     const [file = "", ...rest] = [...this.command, ...args];
     const child = spawn(file, rest, { cwd: this.project, env: { ...this.env, ...env } });
     child.stdin.on("error", () => {}).end(input);
@@ -138,7 +141,22 @@ export class Lab {
     while (isAlive(pid)) await new Promise((wake) => setTimeout(wake, 5));
   }
 
+  /** Oldest first. */
+  async managed(): Promise<ManagedTaskInfo[]> {
+    return (await this.json<ManagedTaskInfo[]>("jobs", "queue")).sort((a, b) => a.id - b.id);
+  }
+
+  /** They would otherwise answer the loss of their clusters by making new ones. */
+  private async endManaged(): Promise<void> {
+    for (const { name, ended_at } of await this.json<SweepInfo[]>("sweep", "status")) {
+      if (ended_at === null) await this.run("sweep", "cancel", name);
+    }
+    await this.run("jobs", "cancel", "--all");
+    await this.run("jobs", "pool", "down", "--all", "--yes");
+  }
+
   async close(): Promise<void> {
+    if (this.hasManaged) await this.endManaged();
     await this.run("down", "--all", "--purge", "--yes");
     await this.run("server", "stop");
     execFileSync("chmod", ["-R", "u+rwX", this.root]);

@@ -106,11 +106,14 @@ export class SshRig {
   }
 
   private killAll(namespace: string): void {
-    for (const pid of sh("ip", "netns", "pids", namespace).match(/\d+/g) ?? []) {
-      try {
-        process.kill(Number(pid), "SIGKILL");
-      } catch {
-        // It ended by itself.
+    // All stop before any dies, as in a power cut, so that none sees another's end.
+    for (const signal of ["SIGSTOP", "SIGSTOP", "SIGKILL"]) {
+      for (const pid of sh("ip", "netns", "pids", namespace).match(/\d+/g) ?? []) {
+        try {
+          process.kill(Number(pid), signal);
+        } catch {
+          // It ended by itself.
+        }
       }
     }
   }

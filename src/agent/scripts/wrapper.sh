@@ -12,7 +12,9 @@ trap : HUP INT TERM
 
 # Output goes through a pipe, since a script's `>/dev/stderr` would truncate a file.
 {
-  trap : HUP INT TERM
+  trap : HUP INT
+  # Skylift never signals the wrapper, but a machine that shuts down does.
+  trap ': >"$skylift_base.term"' TERM
   (
     # Every descendant inherits these marks; see processes.ts.
     ulimit -S -x "$skylift_mark" 2>/dev/null

@@ -4,7 +4,7 @@ import type { Command } from "commander";
 import { type Job, SkyliftError } from "../../sdk/index.js";
 import { isFinal } from "../../sdk/internal.js";
 import { type CommonFlags, client, subcommand, usageError, wholeNumber, wholeNumbers } from "../flags.js";
-import { exitCodeOf, exitCodes, follow } from "../follow.js";
+import { exitCodeOf, follow, orNotFound } from "../follow.js";
 import { print, say } from "../terminal.js";
 
 interface Flags extends CommonFlags {
@@ -46,21 +46,18 @@ export function logs(program: Command): void {
   command.action(async (cluster: string, ids: number[] = [], flags: Flags) => {
     if (ids.length > 1 && !flags.status && !flags.syncDown) usageError(command, "only one job can be shown at a time");
     const sky = client(flags);
-    try {
-      for (const id of ids.length > 0 ? ids : [undefined]) {
-        const code = await show(await sky.job(cluster, id), flags);
-        process.exitCode ||= code;
-      }
-    } catch (error) {
-      if (!(error instanceof SkyliftError && error.code === "no_job")) throw error;
-      say(`error: ${error.message}`, "red");
-      process.exitCode = exitCodes.notFound;
-    }
+    for (const id of ids.length > 0 ? ids : [undefined])
+      await orNotFound(async () => show(await sky.job(cluster, id), flags));
   });
 }
 
 async function show(job: Job, { raw, rank, node, ...flags }: Flags): Promise<number> {
-  if (flags.syncDown) return save(job);
+  if (flags.syncDown) {
+    const folder = resolve("skylift_logs", `${job.cluster}-${job.id}`);
+    await saveLogs(job, folder);
+    print(`${folder}\n`);
+    return 0;
+  }
   const { status, num_ranks, num_nodes } = await job.info();
   if (flags.status) {
     print(`Job ${job.id}: ${status}\n`);
@@ -90,8 +87,7 @@ async function show(job: Job, { raw, rank, node, ...flags }: Flags): Promise<num
   return exitCodeOf(last.status);
 }
 
-async function save(job: Job): Promise<number> {
-  const folder = resolve("skylift_logs", `${job.cluster}-${job.id}`);
+export async function saveLogs(job: Job, folder: string): Promise<void> {
   mkdirSync(folder, { recursive: true });
   const begun = new Set<string>();
   for await (const event of job.events({ until: "now" })) {
@@ -101,6 +97,4 @@ async function save(job: Job): Promise<number> {
     begun.add(file);
     appendFileSync(file, event.bytes);
   }
-  print(`${folder}\n`);
-  return 0;
 }

@@ -43,14 +43,7 @@ export class Cluster {
       () => this.changed.notify(),
     );
     this.mounts = new ClusterMounts(context, provider, record, nodes.length);
-    this.links = nodes.map(
-      (node) =>
-        new Link(context, provider, node, {
-          hello: () => ({ cluster: record.name, jobs: [...this.queue.gangs.keys()] }),
-          handlers: () => this.handlersFor(node),
-          onChange: () => this.poke(),
-        }),
-    );
+    this.links = nodes.map((node) => this.linkTo(node));
     const onEmpty = (): void => {
       if (record.autostop?.wait_for !== "none") this.lastBusyAt = context.clock.now();
       this.poke();
@@ -60,6 +53,8 @@ export class Cluster {
 
   /** What keeps it from its goal for now. */
   get problem(): string | undefined {
+    const gone = this.record.goal === "up" ? this.links.find((link) => link.isGone) : undefined;
+    if (gone) return `The machine of ${gone.name} is gone. Take the cluster down.`;
     return this.links.find((link) => link.trouble)?.trouble?.error.message ?? this.ownProblem ?? this.queue.jobProblem;
   }
 
@@ -88,6 +83,21 @@ export class Cluster {
       this.record,
       [...this.queue.gangs.values()].map(({ job }) => job),
     );
+  }
+
+  /** Puts another node in the place of one that has been moved out. No job may be under way. */
+  async swap(node: NodeRecord): Promise<void> {
+    const old = this.links[node.rank];
+    [this.nodes[node.rank], this.links[node.rank]] = [node, this.linkTo(node)];
+    await old?.close();
+  }
+
+  private linkTo(node: NodeRecord): Link {
+    return new Link(this.context, this.provider, node, {
+      hello: () => ({ cluster: this.record.name, jobs: [...this.queue.gangs.keys()] }),
+      handlers: () => this.handlersFor(node),
+      onChange: () => this.poke(),
+    });
   }
 
   private handlersFor(node: NodeRecord): AgentHandlers {
@@ -120,7 +130,8 @@ export class Cluster {
     await this.context.store.updateCluster(this.record, change);
     if (goal !== this.record.goal) {
       for (const [id, unstored] of this.shutDown) {
-        if (this.record.goal !== "forgotten" || goal === "stopped" || unstored.length > 0) this.shutDown.delete(id);
+        if (!["forgotten", "discarded"].includes(this.record.goal) || goal === "stopped" || unstored.length > 0)
+          this.shutDown.delete(id);
       }
     }
     this.poke();
@@ -171,6 +182,7 @@ export class Cluster {
         "",
       );
       for (const gang of [...this.queue.gangs.values()]) await gang.fail(reason);
+      if (this.record.manager) return this.update({ goal: "discarded" });
       await this.update(this.record.wasUp ? { goal: "stopped", status: "STOPPED" } : { goal: "down" });
       if (this.record.wasUp) await Promise.all(this.links.map((link) => link.close()));
     });
@@ -229,8 +241,9 @@ export class Cluster {
   private async shutDownNode(link: Link, goal: ClusterRecord["goal"]): Promise<void> {
     const { id, machine, home } = link.node;
     const erase = goal === "stopped" ? "never" : goal === "down" ? "if_stored" : "always";
-    const unstored =
-      home === null ? [] : await link.shutDown({ erase, mounts: this.mounts.orders(this.mounts.current) });
+    // Destroying a machine needs no word with it, unless it may have results.
+    const isAsked = home !== null && !link.isGone && !(erase === "always" && this.provider.list && !link.agent);
+    const unstored = isAsked ? await link.shutDown({ erase, mounts: this.mounts.orders(this.mounts.current) }) : [];
     await link.close();
     const isKept = erase === "never" || (erase === "if_stored" && unstored.length > 0);
     if (!isKept && machine) await this.provider.destroy(machine);

@@ -9,6 +9,7 @@ import type { ClusterRecord, JobRecord, NodeRecord } from "../../state/records.j
 import { bucketUrl } from "../../storage/url.js";
 import type { Context } from "../context.js";
 import { Cluster } from "./cluster.js";
+import { newCluster } from "./records.js";
 
 /** The clusters that are not down, and what users ask of them. */
 export class Fleet {
@@ -16,7 +17,13 @@ export class Fleet {
   readonly changed = new Signal();
   /** Held from reading the claims to storing new ones, so that two launches never get the same GPU. */
   readonly placing = new Mutex();
+  /** Each is told of every change to a cluster. */
+  readonly listeners = new Set<(cluster: Cluster) => void>();
   private readonly clusters = new Map<string, Cluster>();
+  // Indexes, so that the work for one cluster does not grow with the number of the others.
+  private readonly byName = new Map<string, Cluster>();
+  private readonly byManager = new Map<string, Set<Cluster>>();
+  private readonly sharingMachines = new Set<Cluster>();
 
   constructor(readonly context: Context) {
     context.stores.users.push((workspace, url) => {
@@ -43,13 +50,48 @@ export class Fleet {
     }
     const cluster = new Cluster(this.context, provider, record, nodes);
     this.clusters.set(record.id, cluster);
-    cluster.changed.listen(() => {
-      if (record.endedAt !== null && this.clusters.delete(record.id) && record.mounts) void this.context.stores.sweep();
+    this.byName.set(`${record.workspace}/${record.name}`, cluster);
+    if (record.manager)
+      this.byManager.set(record.manager, (this.byManager.get(record.manager) ?? new Set()).add(cluster));
+    if (nodes.some(({ offer }) => !offer.dedicated)) this.sharingMachines.add(cluster);
+    const stop = cluster.changed.listen(() => {
+      if (record.endedAt !== null) {
+        stop();
+        this.drop(cluster);
+      }
+      for (const listener of this.listeners) listener(cluster);
       this.changed.notify();
     });
     for (const job of jobs) cluster.queue.add(job);
     cluster.poke();
     return cluster;
+  }
+
+  private drop(cluster: Cluster): void {
+    const { id, workspace, name, manager, mounts } = cluster.record;
+    this.clusters.delete(id);
+    this.byName.delete(`${workspace}/${name}`);
+    this.sharingMachines.delete(cluster);
+    if (manager && this.byManager.get(manager)?.delete(cluster) && this.ownedBy(manager).length === 0)
+      this.byManager.delete(manager);
+    if (mounts) void this.context.stores.sweep();
+  }
+
+  /** Whether the server has nothing to do for any cluster until the next command. */
+  get isSettled(): boolean {
+    for (const cluster of this.clusters.values()) if (!cluster.isSettled) return false;
+    return true;
+  }
+
+  ownedBy(manager: string): Cluster[] {
+    return [...(this.byManager.get(manager) ?? [])];
+  }
+
+  /** `wanted`, or that with a number after it. */
+  freeName(workspace: string, wanted: string): string {
+    let name = wanted;
+    for (let number = 2; this.find(workspace, name); number++) name = `${wanted}-${number}`;
+    return name;
   }
 
   list(workspace?: string): Cluster[] {
@@ -63,7 +105,7 @@ export class Fleet {
   }
 
   find(workspace: string, name: string | undefined): Cluster | undefined {
-    return this.list(workspace).find(({ record }) => record.name === name);
+    return name === undefined ? undefined : this.byName.get(`${workspace}/${name}`);
   }
 
   get(workspace: string, name: string): Cluster {
@@ -74,9 +116,19 @@ export class Fleet {
     throw new SkyliftError("not_found", `There is no cluster named ${name}. ${didYouMean(name, names, hint)}`);
   }
 
+  /** One that the user may put jobs on. */
+  getOwn(workspace: string, name: string): Cluster {
+    const cluster = this.get(workspace, name);
+    if (!cluster.record.manager) return cluster;
+    throw new SkyliftError(
+      "conflict",
+      `Cluster ${name} belongs to a managed job or a pool, which may take it down at any time. Use another, or look around with \`skylift shell ${name}\`.`,
+    );
+  }
+
   /** What clusters have reserved. A stopped one has given its share back. */
   claims(exceptOf?: string): Claim[] {
-    return this.list().flatMap(({ record, nodes }) =>
+    return [...this.sharingMachines].flatMap(({ record, nodes }) =>
       record.status === "STOPPED" || record.name === exceptOf ? [] : nodes.map(({ claim }) => claim),
     );
   }
@@ -118,7 +170,7 @@ export class Fleet {
     const { record, links } = cluster;
     await cluster.admission.run(async () => {
       if (goal === "stopped" && record.goal !== "up" && record.goal !== "stopped") throw goingAway(record);
-      if (record.goal !== goal && record.goal !== "forgotten") {
+      if (record.goal !== goal && record.goal !== "forgotten" && !(record.goal === "discarded" && goal === "down")) {
         await cluster.update(
           goal === "stopped" && record.status === "STOPPED" ? { goal } : { goal, status: "INIT", held: null },
         );
@@ -140,6 +192,44 @@ export class Fleet {
     }, abort);
     if (goal !== "stopped" && record.held !== null) throw new SkyliftError("conflict", record.held);
     if (record.endedAt !== null && record.mounts) await this.context.stores.sweep();
+  }
+
+  /** For a cluster's manager. It does not wait. */
+  async release(cluster: Cluster, goal: "down" | "discarded"): Promise<void> {
+    await cluster.admission.run(async () => {
+      const { record } = cluster;
+      if (record.goal === "up" || (record.goal === "stopped" && record.held === null))
+        await cluster.update({ goal, status: "INIT" });
+    });
+  }
+
+  /**
+   * Leaves vacant places where `lost` were. Those move to a cluster of their own, which is discarded: a machine
+   * that is out of reach may still be running something, and keeps its reservation until that has been ended.
+   */
+  async evict(cluster: Cluster, lost: NodeRecord[]): Promise<void> {
+    const { record } = cluster;
+    const { store, randomId } = this.context;
+    const name = this.freeName(record.workspace, `${record.name}-lost`);
+    const { record: grave } = newCluster(
+      this.context,
+      record,
+      { ...record, nodes: lost },
+      { name, goal: "discarded", manager: record.manager },
+    );
+    const moved = lost.map((node, rank) => ({ ...node, clusterId: grave.id, rank }));
+    const claim = { machine: "", cpus: 0, gpus: [], memoryGb: 0 };
+    const vacant = lost.map((node) => ({
+      ...node,
+      id: `${record.id}-${node.rank}-${randomId()}`,
+      claim,
+      machine: null,
+      home: null,
+    }));
+    await store.moveNodes(grave, moved, vacant);
+    const closed = vacant.map((node) => cluster.swap(node));
+    this.adopt(grave, moved, []);
+    await Promise.all(closed);
   }
 
   setAutostop(cluster: Cluster, autostop: Autostop | null): Promise<void> {

@@ -1,4 +1,5 @@
 import { SkyliftError } from "../../base/errors.js";
+import type { Request } from "../../plan/fit.js";
 import { countGpus, gpuMatches } from "../../plan/gpu-names.js";
 import type { Claim, Offer } from "../../plan/offer.js";
 import { type Placement, placeCluster } from "../../plan/placement.js";
@@ -7,7 +8,6 @@ import type { ProviderCheck } from "../../protocol/api.js";
 import type { Listing, Provider } from "../../providers/provider.js";
 import type { Config } from "../../task/config.js";
 import type { Infra } from "../../task/infra.js";
-import type { Task } from "../../task/parse.js";
 import type { Resources } from "../../task/resources.js";
 
 /** What the providers have for each of a task's alternatives. */
@@ -35,7 +35,7 @@ function candidates({ cloud }: Infra, providers: readonly Provider[], config: Co
   return setUp.length > 0 ? setUp : allowed.filter(({ lastResort }) => lastResort);
 }
 
-export async function survey(task: Task, providers: readonly Provider[], config: Config): Promise<Survey> {
+export async function survey(task: Request, providers: readonly Provider[], config: Config): Promise<Survey> {
   const listings = new Map<string, Promise<Listing>>();
   const notes = new Set<string>();
   const tried = await Promise.all(
@@ -69,7 +69,7 @@ export async function survey(task: Task, providers: readonly Provider[], config:
 
 /** Every way to give the task a cluster, best first. Throws if there is none. */
 export function rank(
-  task: Task,
+  task: Request,
   { tried, unreachable }: Survey,
   claims: readonly Claim[],
 ): [Placement, ...Placement[]] {

@@ -19,7 +19,10 @@ export class SshConfig {
     this.declinedFile = `${this.file}.declined`;
     this.includeLine = `Include "${this.file.replace(/["\\]/g, "\\$&")}"`;
     this.written = readText(this.file);
-    fleet.changed.listen(() => this.refresh());
+    fleet.listeners.add(({ nodes, record }) => {
+      if (nodes.some(({ machine }) => machine?.sshEntry) || (record.endedAt !== null && this.written !== ""))
+        this.refresh();
+    });
     this.refresh();
   }
 

@@ -12,18 +12,25 @@ export function gangNodes({ allotments }: JobRecord): number[] {
   return (allotments ?? []).flatMap((allotment, node) => (allotment ? node : []));
 }
 
+export function setsUp({ setup, setupOn }: JobSpec, node: number): boolean {
+  return setup !== undefined && (setupOn?.includes(node) ?? true);
+}
+
 /** Every stream that the job can have: `setup` runs on all of a cluster's nodes, `run` on the gang's. */
 export function streamsOf(job: JobRecord): StreamId[] {
-  const { setup, framework, demand } = job.spec;
+  const { framework, demand } = job.spec;
   const perNode = ranksPerNode(framework, demand.gpus);
-  const setups = (setup === undefined ? [] : (job.allotments ?? [])).map(
-    (_, node): StreamId => ({ stage: "setup", node, rank: node }),
+  const setups = (job.allotments ?? []).flatMap((_, node): StreamId | [] =>
+    setsUp(job.spec, node) ? { stage: "setup", node, rank: node } : [],
   );
   const runs = gangNodes(job).flatMap((node, nodeRank) =>
     Array.from({ length: perNode }, (_, local): StreamId => ({ stage: "run", node, rank: nodeRank * perNode + local })),
   );
   return [...setups, ...runs];
 }
+
+/** As SkyPilot writes it in a task's id. */
+export const timestampOf = (ms: number): string => `${new Date(ms).toISOString().slice(0, -1).replace(/\D/g, "-")}000`;
 
 /** Each of SkyPilot's variables under both prefixes. */
 function twins(values: Record<string, string | number>): Record<string, string> {
@@ -42,12 +49,11 @@ export function assign(
   node: NodeRecord,
   { secrets, access }: Pick<Assignment, "secrets" | "access">,
 ): Assignment {
-  const { setup, run, envs, framework, numNodes, demand, runtimeMs, graceMs, checkpoint } = job.spec;
+  const { setup, run, envs, framework, numNodes, demand, runtimeMs, graceMs, checkpoint, folders, exports } = job.spec;
   const ipOf = (rank: number): string => nodes[rank]?.machine?.ip ?? "";
   const ips = gangNodes(job).map(ipOf);
   const nodeRank = gangNodes(job).indexOf(node.rank);
   const [, ...place] = cluster.infra.split("/");
-  const timestamp = `${new Date(job.submittedAt).toISOString().slice(0, -1).replace(/\D/g, "-")}000`;
   const env = (own: Record<string, string | number>): Record<string, string> => ({
     PYTHONUNBUFFERED: "1",
     ...envs,
@@ -60,10 +66,11 @@ export function assign(
         region: place[0] ?? null,
         zone: place[1] ?? null,
       }),
-      TASK_ID: `sky-${timestamp}_${cluster.name}_${job.number}`,
+      TASK_ID: `sky-${timestampOf(job.submittedAt)}_${cluster.name}_${job.number}`,
       ...own,
+      ...job.spec.variables,
     }),
-    SKYLIFT_ATTEMPT: "1",
+    SKYLIFT_ATTEMPT: String(job.spec.attempt ?? 1),
   });
   const setupEnv = env({
     SETUP_NODE_RANK: node.rank,
@@ -78,9 +85,11 @@ export function assign(
   });
   return {
     job: job.number,
-    setup: setup === undefined ? undefined : { script: setup, env: setupEnv },
+    setup: setsUp(job.spec, node.rank) ? { script: setup ?? "", env: setupEnv } : undefined,
     run: run === undefined || nodeRank < 0 ? undefined : { script: run, env: runEnv, nodeRank, ips, framework },
     secrets,
+    folders,
+    exports,
     ...(checkpoint &&
       nodeRank >= 0 && { checkpoint: { ...checkpoint, nodes: gangNodes(job), node: node.rank }, access }),
     demand,

@@ -1,5 +1,5 @@
 import { explain, SkyliftError } from "../../base/errors.js";
-import { formatDuration, formatList } from "../../base/format.js";
+import { formatList } from "../../base/format.js";
 import { Signal } from "../../base/signal.js";
 import type { Assignment, Capacity, JobReport } from "../../protocol/agent.js";
 import { activeJobStatuses, type JobStatus } from "../../protocol/status.js";
@@ -8,13 +8,12 @@ import { JobFiles } from "../../state/job-files.js";
 import type { JobOutcome, JobRecord } from "../../state/records.js";
 import { noProgress } from "../../sync/transfer.js";
 import type { Context } from "../context.js";
-import type { Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
-import { assign, gangNodes } from "./assignment.js";
+import { assign, gangNodes, setsUp } from "./assignment.js";
 import { Member } from "./member.js";
 import { mergeOutputs } from "./outputs.js";
 import { type JobSecrets, needsStaging, type Site, Staging } from "./staging.js";
-import { activeStatus, decide, exitsOf, type GangView, judge } from "./verdict.js";
+import { activeStatus, decide, describePreemption, exitsOf, type GangView, judge } from "./verdict.js";
 
 export interface GangHost extends Site {
   /** The job's status, its hold on resources or what holds it up has changed. */
@@ -34,7 +33,7 @@ export class Gang {
   private members: Member[] | undefined;
   private ending: { kill: boolean } | undefined;
   private mayStage = false;
-  private staged: { notices: string[] } | { failure: string } | undefined;
+  private staged: { notices: string[] } | { failure: string; lostNodes?: number[] } | undefined;
   private readonly staging = new AbortController();
 
   constructor(
@@ -99,7 +98,7 @@ export class Gang {
 
   /** Hands the job to each agent that does not have it. The queue calls this in job order. */
   dispatch(): void {
-    if (this.ending || this.job.cancelledAt !== null) return;
+    if (this.ending || this.job.cancelledAt !== null || this.job.preemption) return;
     const { record, links } = this.host;
     for (const member of this.members ?? []) {
       const assignment = () =>
@@ -134,13 +133,26 @@ export class Gang {
     if (this.job.cancelledAt === null) {
       await this.context.store.updateJob(this.job, { cancelledAt: this.context.clock.now() });
     }
+    const { preemption, number, spec } = this.job;
+    // A cancel need not wait out a long notice.
+    for (const { link } of preemption ? (this.members ?? []) : [])
+      link.agent?.notify("close", { job: number, kill: true, graceMs: spec.graceMs });
+    this.staging.abort();
+    this.poke();
+  }
+
+  /** The nodes go at `deadline`. Every rank is told at once, and has until then. */
+  async preempt(nodes: number[], deadline: number): Promise<void> {
+    const earlier = this.job.preemption ?? { at: this.context.clock.now(), deadline, nodes: [] };
+    if (nodes.every((node) => earlier.nodes.includes(node))) return;
+    await this.save({ preemption: { ...earlier, nodes: [...new Set([...earlier.nodes, ...nodes])] } });
     this.staging.abort();
     this.poke();
   }
 
   /** Ends a job that has not reached any node. */
-  fail(reason: string): Promise<void> {
-    return this.end("FAILED_DRIVER", { exitCode: null, reason, ranks: [], hasOutputs: false });
+  fail(reason: string, lostNodes?: number[]): Promise<void> {
+    return this.end("FAILED_DRIVER", { exitCode: null, reason, ranks: [], hasOutputs: false, lostNodes });
   }
 
   private secrets(): JobSecrets {
@@ -159,7 +171,7 @@ export class Gang {
 
   private enlist(): void {
     const { allotments, spec, number } = this.job;
-    const links = allotments && this.host.links.filter(({ node }) => spec.setup !== undefined || allotments[node.rank]);
+    const links = allotments && this.host.links.filter(({ node }) => setsUp(spec, node.rank) || allotments[node.rank]);
     this.members = links?.map(
       (link) => new Member(link, number, this.files, this.reconciler, () => this.changed.notify()),
     );
@@ -172,6 +184,28 @@ export class Gang {
     if (this.job.cancelledAt !== null) {
       return this.end("CANCELLED", { exitCode: null, reason: null, ranks: [], hasOutputs: false });
     }
+    const { links } = this.host;
+    const { preemption } = this.job;
+    if (preemption) {
+      return this.fail(
+        describePreemption(
+          links.map(({ node, name }) => ({ node: node.rank, name })),
+          preemption,
+        ),
+        preemption.nodes,
+      );
+    }
+    // A managed job's attempt needs every node, and would otherwise wait for ever for its turn.
+    const lost = links.filter(
+      (link) =>
+        link.writtenOff ?? (this.job.spec.attempt !== undefined && link.isOverdue && links.some(({ agent }) => agent)),
+    );
+    if (lost[0] && links.length - lost.length < this.job.spec.numNodes) {
+      return this.fail(
+        `${lost[0].name} was lost: ${lost[0].writtenOff ?? lost[0].silence}`,
+        lost.map(({ node }) => node.rank),
+      );
+    }
     if (this.job.status === "INIT" && this.mayStage) return this.copyFiles();
   }
 
@@ -179,13 +213,15 @@ export class Gang {
     const { links } = this.host;
     const { setup, run } = this.job.spec;
     if (!needsStaging(this.job, this.host)) this.staged = { notices: [] };
-    const lost = links.find((link) => this.isOverdue(link));
-    if (lost) this.staged ??= { failure: `its files could not be copied. ${lost.trouble?.error.message}` };
+    const lost = links.filter((link) => link.isOverdue);
+    const lostNodes = lost.map(({ node }) => node.rank);
+    if (lost[0])
+      this.staged ??= { failure: `its files could not be copied. ${lost[0].trouble?.error.message}`, lostNodes };
     if (!this.staged) {
       if (links.every((link) => link.agent)) this.reconciler.background("stage", () => this.tryStaging());
       return this.changed.notify();
     }
-    if ("failure" in this.staged) return this.fail(this.staged.failure);
+    if ("failure" in this.staged) return this.fail(this.staged.failure, this.staged.lostNodes);
     const { notices } = this.staged;
     if (setup === undefined && run === undefined) {
       return this.end("SUCCEEDED", { exitCode: 0, reason: null, ranks: [], hasOutputs: false }, notices);
@@ -219,12 +255,18 @@ export class Gang {
 
   private async supervise(members: Member[]): Promise<void> {
     this.giveUpOnSilent(members);
-    const view: GangView = { parts: members, cancelledAt: this.job.cancelledAt, runtimeMs: this.job.spec.runtimeMs };
+    const { cancelledAt, preemption, spec } = this.job;
+    const view: GangView = { parts: members, cancelledAt, preemption, runtimeMs: spec.runtimeMs };
+    const now = this.context.clock.now();
+    const graceMs = preemption
+      ? Math.max(0, Math.min(preemption.deadline - now, cancelledAt === null ? Infinity : spec.graceMs))
+      : undefined;
     const decision = decide(view, gangNodes(this.job)[0] ?? 0);
     if (decision.action === "end") this.ending ??= { kill: decision.kill };
     for (const member of members) {
       member.followLogs();
-      if (this.ending) member.finish({ kill: this.ending.kill, access: () => this.access() }, this.progress);
+      if (this.ending)
+        member.finish({ kill: this.ending.kill, now, graceMs, access: () => this.access() }, this.progress);
       else if (decision.action === "release" && member.report?.phase === "ready") {
         member.link.agent?.notify("release", { job: this.job.number, port: decision.port });
       }
@@ -241,19 +283,17 @@ export class Gang {
 
   /** Unreachable is not dead: if no node answers, it may be this machine that is offline, and the job may be doing fine. */
   private giveUpOnSilent(members: Member[]): void {
-    const holdsOthersUp = this.job.cancelledAt !== null || members.some((member) => member.link.agent);
+    const { cancelledAt, preemption } = this.job;
+    const holdsOthersUp = cancelledAt !== null || members.some((member) => member.link.agent);
     for (const member of members.filter(({ isFinished }) => !isFinished)) {
       const at = this.context.clock.now();
       const isStuck = !member.link.agent || (member.closed && this.reconciler.problem);
       if (this.host.record.goal === "forgotten" && isStuck) member.lost = { at, reason: "its cluster was purged" };
-      else if (holdsOthersUp && this.isOverdue(member.link)) {
-        member.lost = { at, reason: `it did not answer for ${formatDuration(this.context.timeouts().node_lost)}` };
-      }
+      else if (member.link.writtenOff) member.lost = { at, reason: member.link.writtenOff };
+      else if (!member.link.agent && preemption?.nodes.includes(member.node) && at >= preemption.deadline) {
+        member.lost = { at, reason: "it was pre-empted" };
+      } else if (holdsOthersUp && member.link.isOverdue) member.lost = { at, reason: member.link.silence };
     }
-  }
-
-  private isOverdue({ trouble }: Link): boolean {
-    return trouble !== undefined && this.context.clock.now() - trouble.since >= this.context.timeouts().node_lost;
   }
 
   private startedAt(members: Member[]): number | null {
@@ -266,12 +306,11 @@ export class Gang {
       this.files,
       members.filter((member) => member.closed?.hasOutputs).map((member) => member.node),
     );
+    const comeback = this.host.record.manager
+      ? ""
+      : ` If it comes back, its outputs are kept there as ~/unfetched-outputs-${this.job.number}.`;
     const notices = members.flatMap(({ name, lost, report, outputsProblem }) => [
-      ...(lost
-        ? [
-            `The end of the logs and outputs of ${name} may be missing: ${lost.reason}. If it comes back, its outputs are kept there as ~/unfetched-outputs-${this.job.number}.`,
-          ]
-        : []),
+      ...(lost ? [`The end of the logs and outputs of ${name} may be missing: ${lost.reason}.${comeback}`] : []),
       ...(outputsProblem ? [`Not all of $SKYLIFT_OUT came back from ${name}. ${outputsProblem}`] : []),
       ...exitsOf(report).flatMap((exit) => (exit?.code === 0 && exit.problem ? `On ${name}, ${exit.problem}.` : [])),
     ]);
@@ -285,10 +324,11 @@ export class Gang {
       const faults = (report?.faults ?? []).map(({ reason }) => reason.replace(/\.$/, ""));
       notices.push(...faults.flatMap((reason) => (outcome.reason?.includes(reason) ? [] : `On ${name}, ${reason}.`)));
     }
+    const unstored = members.some(({ outputsProblem, report }) => outputsProblem ?? report?.faults) || undefined;
     const exits = members.flatMap(({ report }) => exitsOf(report).flatMap((exit) => exit?.at ?? []));
     // It may have ended long before a server heard of it.
     const endedAt = exits.length > 0 && !members.some(({ lost }) => lost) ? Math.round(Math.max(...exits)) : undefined;
-    await this.end(status, { ...outcome, hasOutputs: this.files.hasOutputs }, notices, {
+    await this.end(status, { ...outcome, hasOutputs: this.files.hasOutputs, unstored }, notices, {
       startedAt: this.startedAt(members),
       endedAt,
     });

@@ -1,6 +1,6 @@
 import { mkdirSync } from "node:fs";
 import { SkyliftError } from "../../base/errors.js";
-import type { Assignment, JobReport, StreamReport } from "../../protocol/agent.js";
+import { type Assignment, type JobReport, metricsRank, type StreamReport } from "../../protocol/agent.js";
 import { streamKey } from "../../protocol/events.js";
 import type { JobFiles } from "../../state/job-files.js";
 import { DiskTarget } from "../../sync/target.js";
@@ -11,10 +11,20 @@ import type { Reconciler } from "../reconciler.js";
 import { arrivalDir } from "./outputs.js";
 import type { Part } from "./verdict.js";
 
+interface Closing {
+  kill: boolean;
+  now: number;
+  graceMs?: number;
+  access(): Assignment["access"];
+}
+
+export const metricsKey = (node: number): string => `metrics-${node}`;
+
 /** The server's side of one node's part of a job: it hands the work over, and fetches logs and outputs. */
 export class Member implements Part {
   report: JobReport | undefined;
   lost: Part["lost"];
+  aliveAt: number | undefined;
   /** Set once nothing of the job runs on the node. */
   closed: { hasOutputs: boolean } | undefined;
   outputsProblem: string | undefined;
@@ -105,12 +115,19 @@ export class Member implements Part {
     }
   }
 
-  finish({ kill, access }: { kill: boolean; access(): Assignment["access"] }, progress: TransferProgress): void {
+  /** `now` and `graceMs` are as of this call. */
+  finish({ kill, now, graceMs, access }: Closing, progress: TransferProgress): void {
     const { agent } = this.link;
     if (!agent || this.isFinished) return;
     if (agent !== this.closedOn) {
       this.reconciler.background(`close-${this.node}`, async () => {
-        const result = await agent.call("close", { job: this.job, kill, access: access() });
+        // An answer shows that the node outlived whatever ended the job.
+        if (kill)
+          agent.call("ping", null).then(
+            () => (this.aliveAt = now),
+            () => {},
+          );
+        const result = await agent.call("close", { job: this.job, kill, graceMs, access: access() });
         if (result) this.accept(result.report);
         [this.closed, this.closedOn] = [{ hasOutputs: result?.hasOutputs ?? false }, agent];
       });
@@ -144,7 +161,8 @@ export class Member implements Part {
   private streams(): { key: string; rank?: number }[] {
     const setup = this.report?.setup ? [{ key: streamKey({ stage: "setup", rank: this.node }) }] : [];
     const ranks = (this.report?.ranks ?? []).map(({ rank }) => ({ key: streamKey({ stage: "run", rank }), rank }));
-    return [...setup, ...ranks];
+    const metrics = this.report?.hasMetrics ? [{ key: metricsKey(this.node), rank: metricsRank }] : [];
+    return [...setup, ...ranks, ...metrics];
   }
 }
 

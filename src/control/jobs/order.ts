@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { SkyliftError } from "../../base/errors.js";
 import { expandTilde } from "../../base/home.js";
 import { isFramework } from "../../frameworks/index.js";
-import { checkTaskSupport } from "../../plan/support.js";
+import { checkTaskSupport, type SpecialField } from "../../plan/support.js";
 import type { TaskRequest } from "../../protocol/api.js";
 import type { JobSpec } from "../../state/records.js";
 import { splitCredentials } from "../../sync/git.js";
@@ -11,6 +11,7 @@ import type { WrittenMount } from "../../task/buckets.js";
 import { type Config, loadConfig } from "../../task/config.js";
 import { parseTaskFile, type Task } from "../../task/parse.js";
 import { formatProblem, type Problems } from "../../task/problems.js";
+import type { Header } from "../../task/schema/task.js";
 import { gitWorkdir, localSources, nodeWorkdir } from "../../task/sources.js";
 import { checkCheckpoint, checkMounts } from "../storage/order.js";
 import type { JobSecrets } from "./staging.js";
@@ -26,19 +27,49 @@ export interface Order {
   mounts: WrittenMount[];
 }
 
-/** `exec` sends the workdir and runs; only `launch` sets up and mounts. */
-export function readOrder(home: string, request: TaskRequest, command: "launch" | "exec"): Order {
+/** What each command does with a task: which of the special fields it takes, and which of the ordinary ones it skips. */
+const commands = {
+  launch: { takes: [], skips: [] },
+  exec: { takes: [], skips: ["setup", "file_mounts"] },
+  "jobs launch": { takes: ["depends_on"], skips: [] },
+  "jobs launch --pool": { takes: [], skips: ["setup", "file_mounts"] },
+  "jobs pool apply": { takes: ["pool"], skips: ["run"] },
+  "sweep launch": { takes: ["sweep"], skips: [] },
+} satisfies Record<string, { takes: SpecialField[]; skips: ("setup" | "file_mounts" | "run")[] }>;
+
+type Command = keyof typeof commands;
+
+/** Only `jobs launch` takes several tasks. */
+export function readOrders(
+  home: string,
+  request: TaskRequest,
+  command: Command,
+): { orders: [Order, ...Order[]]; header?: Header } {
   const { cwd, file } = request;
   const config = loadConfig(home, cwd, request.config);
-  const { tasks, isPipeline, problems } = parseTaskFile(request.task, request.overrides);
+  const { tasks, header, problems } = parseTaskFile(request.task, request.overrides);
   problems.throwIfAny(file);
-  const [task] = tasks;
-  if (!task || tasks.length > 1) {
-    const what = isPipeline ? `${file ?? "This"} is a pipeline of ${tasks.length} tasks` : "There is no task";
-    throw new SkyliftError("invalid", `${what}, and ${command} runs exactly one. Put each task in a file of its own.`);
+  if (tasks.length > 1 && command !== "jobs launch") {
+    throw new SkyliftError(
+      "invalid",
+      `${file ?? "This"} is a pipeline of ${tasks.length} tasks, and ${command} runs exactly one. Run it with \`skylift jobs launch\`.`,
+    );
   }
+  const [first, ...rest] = tasks.map((task) => orderFor(task, { request, config, problems }, command));
+  problems.throwIfAny(file);
+  if (!first) throw new SkyliftError("invalid", "There is no task. Add one below the header.");
+  return { orders: [first, ...rest], header };
+}
+
+function orderFor(
+  task: Task,
+  { request, config, problems }: Pick<Order, "request" | "config" | "problems">,
+  command: Command,
+): Order {
+  const { cwd } = request;
+  const { takes, skips }: { takes: SpecialField[]; skips: string[] } = commands[command];
   const { fields, locate } = task;
-  checkTaskSupport(task, problems);
+  checkTaskSupport(task, takes, problems);
   for (const { name, field } of task.needs) {
     const flag = field === "envs" ? "--env" : "--secret";
     problems.error(
@@ -47,7 +78,9 @@ export function readOrder(home: string, request: TaskRequest, command: "launch" 
     );
   }
 
-  const sources = localSources(task).filter(({ destination }) => command === "launch" || destination === nodeWorkdir);
+  const sources = localSources(task).filter(
+    ({ destination }) => !skips.includes("file_mounts") || destination === nodeWorkdir,
+  );
   const uploads = sources.flatMap(({ field, path: written, destination }) => {
     const path = resolve(cwd, expandTilde(written));
     const stats = existsSync(path) ? statSync(path) : undefined;
@@ -61,20 +94,24 @@ export function readOrder(home: string, request: TaskRequest, command: "launch" 
     );
     return [];
   });
-  const mounts = command === "launch" ? checkMounts(task, cwd, problems) : [];
+  const mounts = skips.includes("file_mounts") ? [] : checkMounts(task, cwd, problems);
   checkCheckpoint(task, problems);
-  problems.throwIfAny(file);
-  const skipped = (["setup", "file_mounts"] as const).filter(
-    (field) => command === "exec" && fields[field] !== undefined,
-  );
-  for (const field of skipped) problems.warn(locate([field]), `exec skips ${field}; launch applies it.`);
+  for (const field of commands[command].skips.filter((name) => fields[name] !== undefined)) {
+    const other =
+      command === "exec"
+        ? "launch applies it"
+        : field === "run"
+          ? "each job brings its own"
+          : "the pool's file has the workers'";
+    problems.warn(locate([field]), `${command} skips ${field}; ${other}.`);
+  }
 
   const repository = gitWorkdir(task);
   const { url = "", login } = repository ? splitCredentials(repository.url) : {};
   const script = (text: string | undefined): string | undefined => (text?.trim() ? text : undefined);
   const spec = {
-    setup: command === "launch" ? script(fields.setup) : undefined,
-    run: script(fields.run),
+    setup: skips.includes("setup") ? undefined : script(fields.setup),
+    run: skips.includes("run") ? undefined : script(fields.run),
     envs: task.envs,
     framework: isFramework(fields.framework) ? fields.framework : undefined,
     numNodes: task.numNodes,

@@ -1,5 +1,7 @@
 import { chmodSync, existsSync, lstatSync, readdirSync, readlinkSync, renameSync } from "node:fs";
+import { join } from "node:path";
 import { removeTree } from "../../base/files.js";
+import { exportsFolder } from "../../protocol/agent.js";
 import type { JobFiles } from "../../state/job-files.js";
 import { hashFile } from "../../sync/content.js";
 import { onDisk, toRaw, toText } from "../../sync/raw-path.js";
@@ -43,6 +45,10 @@ export async function mergeOutputs(files: JobFiles, nodes: readonly number[]): P
     };
     if (existsSync(onDisk(from))) await merge("");
     await removeTree(arrivalDir(files, node));
+  }
+  if (existsSync(join(files.outputs, exportsFolder))) {
+    await removeTree(files.exports);
+    renameSync(join(files.outputs, exportsFolder), files.exports);
   }
   return renamed;
 }

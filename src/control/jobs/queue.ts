@@ -7,10 +7,13 @@ import type { Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
 import type { ClusterMounts } from "../storage/mounts.js";
 import { Gang, type GangHost } from "./gang.js";
+import { needsStaging } from "./staging.js";
 
 export const maxActiveJobs = 10_000;
 const heartbeatMs = 10_000;
 const catchUpMs = 3000;
+/** A lone node's agent does the allotting. */
+const agentAllots: Capacity = { cpus: 0, gpus: [] };
 
 /** A cluster's unfinished jobs. They copy their files, and get their nodes, strictly in the order submitted. */
 export class JobQueue implements GangHost {
@@ -36,6 +39,21 @@ export class JobQueue implements GangHost {
 
   get jobProblem(): string | undefined {
     return [...this.gangs.values()].find((gang) => gang.problem)?.problem;
+  }
+
+  /** Before a job is stored: one with nothing to copy or wait for is stored as admitted, which saves two writes. */
+  prepare(job: JobRecord): JobRecord {
+    const isFree = this.record.status === "UP" && [...this.gangs.values()].every((gang) => gang.job.allotments);
+    if (!isFree || this.links.length > 1 || needsStaging(job, this) || (job.spec.setup ?? job.spec.run) === undefined)
+      return job;
+    return Object.assign(job, { status: "PENDING", allotments: [agentAllots] });
+  }
+
+  /** Ends the jobs that use those nodes, or may yet. */
+  async preempt(nodes: number[], deadline: number): Promise<void> {
+    for (const gang of [...this.gangs.values()]) {
+      if (nodes.some((node) => gang.job.allotments?.[node] !== null)) await gang.preempt(nodes, deadline);
+    }
   }
 
   add(job: JobRecord): void {
@@ -102,7 +120,7 @@ export class JobQueue implements GangHost {
     }
     for (const gang of isUp ? gangs : []) {
       const { status, allotments, cancelledAt } = gang.job;
-      if (allotments || cancelledAt !== null) continue;
+      if (allotments || cancelledAt !== null || gang.job.preemption) continue;
       if (status === "INIT") gang.startStaging();
       const parts = status === "PENDING" ? this.allot(gang, gangs) : undefined;
       if (parts) await gang.admit(parts);
@@ -115,8 +133,7 @@ export class JobQueue implements GangHost {
   /** Each node's part of the job, if it may start now. A gang gets all its nodes or none, so none can deadlock. */
   private allot({ job }: Gang, gangs: Gang[]): (Capacity | null)[] | undefined {
     const { demand, numNodes, setup } = job.spec;
-    // A lone node's agent does the allotting.
-    if (this.links.length === 1) return [{ cpus: 0, gpus: [] }];
+    if (this.links.length === 1) return [agentAllots];
     const holders = gangs.filter((gang) => gang.holdings.length > 0);
     if (holders.some((gang) => gang.isSettingUp) || (setup !== undefined && !this.links.every((link) => link.agent))) {
       return undefined;

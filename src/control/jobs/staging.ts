@@ -5,6 +5,7 @@ import { removeTree } from "../../base/files.js";
 import { inParallel } from "../../base/parallel.js";
 import { JobFiles } from "../../state/job-files.js";
 import type { ClusterRecord, JobRecord } from "../../state/records.js";
+import type { Vault } from "../../state/vault.js";
 import { nothingAt } from "../../storage/buckets.js";
 import { bucketUrl, builtInPath } from "../../storage/url.js";
 import { UploadFilter } from "../../sync/filter.js";
@@ -26,6 +27,14 @@ export interface JobSecrets {
   remotes?: Remotes;
 }
 
+/** Null if there are none. */
+export function sealSecrets(vault: Vault, secrets: JobSecrets): string | null {
+  const hasAny = Object.values({ ...secrets.variables, ...secrets.git, ...secrets.remotes }).some(
+    (value) => value !== undefined,
+  );
+  return hasAny ? vault.seal(secrets) : null;
+}
+
 export interface Site {
   readonly record: ClusterRecord;
   readonly links: readonly Link[];
@@ -36,7 +45,9 @@ const maxParallelNodes = 8;
 
 export function needsStaging({ spec }: JobRecord, { record }: Site): boolean {
   return (
-    spec.uploads.length > 0 || record.mounts !== null || (spec.git ?? spec.buckets ?? spec.checkpoint) !== undefined
+    spec.uploads.length > 0 ||
+    record.mounts !== null ||
+    (spec.git ?? spec.buckets ?? spec.checkpoint ?? spec.hosts) !== undefined
   );
 }
 
@@ -121,7 +132,7 @@ export class Staging {
   /** Mounts first, so that the copies know to go around them. */
   private async fillNode(link: Link, set: MountSet | undefined): Promise<void> {
     const { mounts } = this.site;
-    const { git, uploads, buckets = [], checkpoint } = this.job.spec;
+    const { git, uploads, buckets = [], checkpoint, hosts } = this.job.spec;
     const agent = await link.connect();
     const step = async <T>(what: string, work: () => Promise<T>): Promise<T> => {
       try {
@@ -136,15 +147,19 @@ export class Staging {
       unmounted = [],
       noFuse,
     } = set ? await step("mounting on", () => mounts.mount(agent, set)) : {};
-    for (const { path, destination } of [
-      ...(git ? [{ path: this.checkout, destination: nodeWorkdir }] : []),
+    if (hosts !== undefined && !(await agent.call("setHosts", { lines: hosts }))) {
+      notices.push(
+        `The tasks have no host names on ${link.name}, which allows no private /etc/hosts. Use $TASK_NAME_HOST.`,
+      );
+    }
+    // What a repository tracks is meant to be there, whatever its ignore files say.
+    for (const { path, destination, frozen } of [
+      ...(git ? [{ path: this.checkout, destination: nodeWorkdir, frozen: true }] : []),
       ...uploads,
     ]) {
-      // What a repository tracks is meant to be there, whatever its ignore files say.
-      const filter =
-        path === this.checkout
-          ? undefined
-          : new UploadFilter(toRaw(path), toRaw(this.context.home), { inheritsRules: destination === nodeWorkdir });
+      const filter = frozen
+        ? undefined
+        : new UploadFilter(toRaw(path), toRaw(this.context.home), { inheritsRules: destination === nodeWorkdir });
       const source = new DiskSource(toRaw(path), filter);
       await step(`copying ${path === this.checkout ? git?.url : path} to`, () =>
         push(agent, source, destination, this.progress, this.abort).finally(() => source.close()),

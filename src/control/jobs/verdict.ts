@@ -4,7 +4,7 @@ import { formatDuration, formatList } from "../../base/format.js";
 import type { Exit, JobReport } from "../../protocol/agent.js";
 import { streamKey } from "../../protocol/events.js";
 import type { JobStatus } from "../../protocol/status.js";
-import type { JobOutcome } from "../../state/records.js";
+import type { JobOutcome, JobRecord } from "../../state/records.js";
 
 /** One node's part. Times are on the server's clock. */
 export interface Part {
@@ -13,11 +13,14 @@ export interface Part {
   report?: JobReport;
   /** The server has given up on hearing from it. */
   lost?: { at: number; reason: string };
+  /** It is known to have been up at this time. */
+  aliveAt?: number;
 }
 
 export interface GangView {
   parts: readonly Part[];
   cancelledAt: number | null;
+  preemption?: JobRecord["preemption"];
   runtimeMs?: number;
 }
 
@@ -28,6 +31,18 @@ const failed = (exit: Exit | undefined): exit is Exit => exit !== undefined && e
 /** How each process that the node started has ended, `setup` first. Undefined for one that still runs. */
 export function exitsOf(report: JobReport | undefined): (Exit | undefined)[] {
   return [report?.setup ?? [], report?.ranks ?? []].flat().map(({ exit }) => exit);
+}
+
+function hasRestarted({ report }: Part): boolean {
+  return exitsOf(report).some((exit) => failed(exit) && exit.lost);
+}
+
+export function describePreemption(
+  parts: readonly Pick<Part, "node" | "name">[],
+  { nodes }: { nodes: number[] },
+): string {
+  const names = parts.flatMap(({ node, name }) => (nodes.includes(node) ? name : []));
+  return `${formatList(names)} ${names.length === 1 ? "was" : "were"} pre-empted`;
 }
 
 function hasSucceeded({ report }: Part): boolean {
@@ -59,11 +74,24 @@ interface Cause {
   reason: string | null;
   exitCode?: number | null;
   culprit?: string;
+  kind?: "loss" | "time";
 }
 
 /** Everything that would end the job, earliest first. The rest may well be its consequences. */
-function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
+function causes({ parts, cancelledAt, preemption, runtimeMs }: GangView): Cause[] {
   const found: Cause[] = cancelledAt === null ? [] : [{ at: cancelledAt, status: "CANCELLED", reason: null }];
+  if (preemption)
+    found.push({
+      at: preemption.at,
+      status: "FAILED_DRIVER",
+      reason: describePreemption(parts, preemption),
+      kind: "loss",
+    });
+  // When a node goes, the others' ranks fail for want of it, often before the loss is known.
+  const followsLoss = (at: number): boolean =>
+    parts.some((part) => hasRestarted(part) || (part.lost && !hasSucceeded(part) && (part.aliveAt ?? -Infinity) < at));
+  const counts = (exit: Exit | undefined): exit is Exit =>
+    failed(exit) && (exit.lost === true || !followsLoss(exit.at));
   const several = parts.length > 1 || (parts[0]?.report?.ranks.length ?? 0) > 1;
   const fromExit = (who: string, exit: Exit, status: JobStatus, culprit: string): Cause => ({
     at: exit.at,
@@ -71,25 +99,28 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
     reason: describeExit(who, exit, several),
     exitCode: exit.code,
     culprit,
+    kind: exit.lost ? "loss" : undefined,
   });
   for (const part of parts) {
     const { node, name, report, lost } = part;
     // A node whose ranks succeeded is still needed for the last commit.
     if (lost && (!hasSucceeded(part) || parts.some((other) => other.report?.faults))) {
-      found.push({ at: lost.at, status: "FAILED_DRIVER", reason: `${name} was lost: ${lost.reason}` });
+      found.push({ at: lost.at, status: "FAILED_DRIVER", reason: `${name} was lost: ${lost.reason}`, kind: "loss" });
     }
     if (report?.timedOutAt !== undefined) {
       found.push({
         at: report.timedOutAt,
         status: "FAILED",
         reason: `it reached limits.runtime (${formatDuration(runtimeMs ?? 0)})`,
+        kind: "time",
       });
     }
     for (const { at, reason } of report?.faults ?? []) {
-      found.push({ at, status: "FAILED", reason: parts.length > 1 ? `on ${name}, ${reason}` : reason });
+      if (!followsLoss(at))
+        found.push({ at, status: "FAILED", reason: parts.length > 1 ? `on ${name}, ${reason}` : reason });
     }
     const setup = report?.setup?.exit;
-    if (failed(setup)) {
+    if (counts(setup)) {
       found.push(
         fromExit(
           `${setup.code === null ? "the job" : "setup"} on ${name}`,
@@ -100,7 +131,7 @@ function causes({ parts, cancelledAt, runtimeMs }: GangView): Cause[] {
       );
     }
     for (const { rank, exit } of report?.ranks ?? []) {
-      if (failed(exit)) {
+      if (counts(exit)) {
         found.push(fromExit(`rank ${rank} on ${name}`, exit, "FAILED", streamKey({ stage: "run", rank })));
       }
     }
@@ -132,12 +163,26 @@ export function judge(view: GangView): { status: JobStatus; outcome: Omit<JobOut
     at: 0,
     status: "FAILED_DRIVER",
     reason: "it was stopped on its nodes, for a reason that was lost with one of them",
+    kind: "loss",
   };
-  const { status, reason, exitCode = null, culprit } = causes(view)[0] ?? unknown;
+  const { status, reason, exitCode = null, culprit, kind } = causes(view)[0] ?? unknown;
+  const isLost = (part: Part) =>
+    part.lost || exitsOf(part.report).some((exit) => exit?.lost) || view.preemption?.nodes.includes(part.node);
+  const lostNodes = kind === "loss" ? view.parts.filter(isLost).map(({ node }) => node) : undefined;
   const stopped = ranks.filter((rank) => rank.stopped).map(({ rank }) => String(rank));
   const aftermath =
     reason && stopped.length > 0 && ranks.length > 1
       ? `. Skylift stopped rank${stopped.length > 1 ? "s" : ""} ${formatList(stopped)}`
       : "";
-  return { status, outcome: { exitCode, reason: reason && reason.replace(/\.$/, "") + aftermath, ranks, culprit } };
+  return {
+    status,
+    outcome: {
+      exitCode,
+      reason: reason && reason.replace(/\.$/, "") + aftermath,
+      ranks,
+      culprit,
+      lostNodes,
+      timedOut: kind === "time" || undefined,
+    },
+  };
 }

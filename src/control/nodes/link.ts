@@ -1,5 +1,6 @@
 import { backoffMs, sleep } from "../../base/clock.js";
 import { explain, SkyliftError } from "../../base/errors.js";
+import { formatDuration } from "../../base/format.js";
 import type { AgentCalls, ServerCalls } from "../../protocol/agent.js";
 import type { Channel, Handlers } from "../../protocol/channel.js";
 import type { Provider } from "../../providers/provider.js";
@@ -31,6 +32,9 @@ export class Link {
   /** Why the last try failed, and since when tries have been failing. */
   trouble: { error: SkyliftError; since: number; tries: number } | undefined;
   connectedAt = 0;
+  /** Why jobs should wait for it no longer, and whether its provider has said that the machine is gone. */
+  writtenOff: string | undefined;
+  isGone = false;
   private current: Agent | undefined;
   private ended: Promise<unknown> = Promise.resolve();
   private attempt: Promise<Agent> | undefined;
@@ -57,6 +61,22 @@ export class Link {
     return `node ${this.node.rank} (${this.node.offer.host})`;
   }
 
+  get isOverdue(): boolean {
+    const { clock, timeouts } = this.context;
+    return this.trouble !== undefined && clock.now() - this.trouble.since >= timeouts().node_lost;
+  }
+
+  get silence(): string {
+    return `it did not answer for ${formatDuration(this.context.timeouts().node_lost)}`;
+  }
+
+  writeOff(reason: string, { isGone = false } = {}): void {
+    if (this.isGone) return;
+    [this.writtenOff, this.isGone] = [reason, isGone];
+    if (isGone) this.current?.close("its machine is gone");
+    this.owner.onChange();
+  }
+
   /** The agent, or the result of one try to reach it. */
   connect(): Promise<Agent> {
     if (this.agent) return Promise.resolve(this.agent);
@@ -69,7 +89,7 @@ export class Link {
 
   /** Has a try made if none is under way. The owner hears how it went. */
   want(): void {
-    if (!this.agent) this.connect().catch(() => {});
+    if (!this.agent && !this.isGone) this.connect().catch(() => {});
   }
 
   /** Finds out whether the node answers now, which `trouble` then tells. */

@@ -1,15 +1,33 @@
 // The fields that Skylift adds to SkyPilot's format.
 import * as z from "zod";
-import { count, duration, oneOf } from "./fields.js";
+import { count, duration, oneOf, quantity, variableName } from "./fields.js";
 import { resourcesSchema } from "./resources.js";
 
 const role = z.strictObject({ count, resources: resourcesSchema, run: z.string() }).partial().nullable();
-const range = z.tuple([z.number(), z.number()]);
+// YAML reads 1e-5 as text.
+const number = quantity(
+  (text) => (/^[-+]?[\d.]+(e[-+]?\d+)?$/i.test(text) && Number.isFinite(Number(text)) ? Number(text) : undefined),
+  "a number",
+);
+const isAscending = ([low, high]: [number, number]): boolean => low <= high;
+const descending = "must be [lowest, highest]. Swap the two.";
+const range = z.tuple([number, number]).refine(isAscending, descending);
 const parameter = z
-  .strictObject({ log: range, float: range, int: z.tuple([z.int(), z.int()]), choice: z.array(z.unknown()).min(1) })
+  .strictObject({
+    log: range.refine(([low]) => !(low <= 0), "must lie above 0. Use float for a range that does not."),
+    float: range,
+    int: z.tuple([z.int(), z.int()]).refine(isAscending, descending),
+    choice: z.array(z.unknown()).min(1).max(1000),
+  })
   .partial()
   .refine((kinds) => Object.keys(kinds).length === 1, "must have exactly one of log, float, int and choice.");
-const edge = z.strictObject({ from: z.string(), to: z.string(), size_gb: z.number().min(0).optional() });
+const path = z.string().min(1);
+const edge = z.union([
+  path,
+  z.strictObject({ from: path, to: path.optional(), size_gb: z.number().min(0).optional() }),
+]);
+export const maxTrials = 100_000;
+const maxParams = 100;
 
 export const extensionFields = {
   framework: oneOf(["torch", "jax", "tensorflow", "keras", "ray"]).describe(
@@ -35,12 +53,25 @@ export const extensionFields = {
       })
       .partial(),
   ]),
-  depends_on: z.union([z.array(z.string()), z.record(z.string(), z.array(edge).nullable())]),
+  depends_on: z
+    .union([z.string(), z.array(z.string()), z.record(z.string(), z.array(edge).nullable())])
+    .describe("In a pipeline, the tasks that must succeed first, each with any paths that it hands on."),
   sweep: z.strictObject({
     metric: z.strictObject({ name: z.string(), goal: oneOf(["min", "max"]) }),
     search: oneOf(["grid", "random", "tpe", "gp"]).optional(),
-    trials: z.int().min(1).optional(),
-    parallel: z.int().min(1).optional(),
-    params: z.record(z.string(), parameter),
+    trials: z.int().min(1).max(maxTrials).optional(),
+    parallel: z.int().min(1).max(1000).optional(),
+    seed: z
+      .int()
+      .min(0)
+      .max(2 ** 31)
+      .optional(),
+    early_stopping: z
+      .union([z.boolean(), z.strictObject({ min_steps: z.number().positive(), factor: z.number().min(1.5) }).partial()])
+      .optional(),
+    params: z
+      .record(variableName, parameter)
+      .refine((params) => Object.keys(params).length > 0, "is empty. Name at least one parameter.")
+      .refine((params) => Object.keys(params).length <= maxParams, `is over the limit of ${maxParams} parameters.`),
   }),
 };

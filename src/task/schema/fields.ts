@@ -55,3 +55,7 @@ export const anyMap = z.record(z.string(), z.unknown());
 export function refuse(context: z.RefinementCtx, path: PropertyKey[], message: string): void {
   context.addIssue({ code: "custom", path, message });
 }
+
+export const variableName = z
+  .string()
+  .regex(/^[a-zA-Z_]\w*$/, 'is not a variable name. Use letters, digits and "_", and no digit first.');

@@ -1,6 +1,6 @@
 import * as z from "zod";
 import { extensionFields } from "./extensions.js";
-import { anyMap, count, duration, oneOf, refuse } from "./fields.js";
+import { anyMap, count, duration, oneOf, refuse, variableName } from "./fields.js";
 import { fileMountsSchema, volumesSchema } from "./mounts.js";
 import { resourcesSchema } from "./resources.js";
 import { poolSchema, serviceSchema } from "./service.js";
@@ -20,9 +20,6 @@ const name = z
 const withoutNul = z
   .string()
   .refine((text) => !text.includes("\0"), "holds a NUL character, which no program can be given. Remove it.");
-const variableName = z
-  .string()
-  .regex(/^[a-zA-Z_]\w*$/, 'is not a variable name. Use letters, digits and "_", and no digit first.');
 const variableValue = withoutNul
   .refine(
     (text) => Buffer.byteLength(text) <= maxVariableBytes,
@@ -117,6 +114,8 @@ export const taskSchema = z
   });
 
 export type WrittenTask = z.output<typeof taskSchema>;
+
+export type Header = z.output<typeof headerSchema>;
 
 /** The first document of a pipeline or job group. */
 export const headerSchema = z

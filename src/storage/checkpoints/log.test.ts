@@ -1,33 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { memoryObjects } from "../../../test/support/memory-objects.js";
 import type { CheckpointEntry, NodeEntry } from "../../protocol/storage.js";
-import type { Objects } from "../objects.js";
 import { CheckpointLog, commitName } from "./log.js";
 import { filesOf, isTree, seal, unseal } from "./manifest.js";
 import { merge } from "./merge.js";
-
-/** A store in which `before` decides when each call takes effect. */
-function memoryStore(objects: Map<string, string>, before: () => Promise<unknown> = async () => {}): Objects {
-  const unused = (): never => expect.unreachable();
-  return {
-    url: "memory",
-    list: async (folder) => {
-      await before();
-      return new Map(
-        [...objects].flatMap(([path, text]) =>
-          path.startsWith(`${folder}/`) ? [[path.slice(folder.length + 1), text.length] as const] : [],
-        ),
-      );
-    },
-    getText: (path) => before().then(() => objects.get(path)),
-    putText: (path, text) => before().then(() => void objects.set(path, text)),
-    async remove(paths) {
-      for (const path of paths) await before().then(() => objects.delete(path));
-    },
-    upload: unused,
-    download: unused,
-  };
-}
 
 const file = (path: string, content: string, object = content): CheckpointEntry => ({
   path,
@@ -53,7 +30,7 @@ test("however attempts overlap or die, the newest checkpoint is whole, and desce
         started: () => void,
       ): Promise<void> => {
         let left = calls;
-        const store = memoryStore(objects, () =>
+        const store = memoryObjects(objects, () =>
           left-- > 0 ? scheduler.schedule(Promise.resolve()) : Promise.reject(new Error("died")),
         );
         const log = new CheckpointLog(store);
@@ -85,7 +62,7 @@ test("however attempts overlap or die, the newest checkpoint is whole, and desce
         await Promise.all(runs);
       };
       await scheduler.waitFor(startAll());
-      const log = new CheckpointLog(memoryStore(objects));
+      const log = new CheckpointLog(memoryObjects(objects));
       const newest = filesOf((await log.manifest((await log.committed()).at(-1) ?? ""))?.entries ?? []).map(
         ({ object }) => object,
       );
@@ -97,7 +74,7 @@ test("however attempts overlap or die, the newest checkpoint is whole, and desce
 });
 
 test("an attempt that wakes late cannot take the store back from its successor", async () => {
-  const log = new CheckpointLog(memoryStore(new Map()));
+  const log = new CheckpointLog(memoryObjects(new Map()));
   const turn = await log.claim({ writer: "job", attempt: 2 });
   await expect(log.claim({ writer: "job", attempt: 1 })).rejects.toThrow(/taken over/);
   await log.settle(turn, []);

@@ -1,13 +1,14 @@
 // Prints the tables of docs/performance.md. Needs root, for the SSH hosts. Usage: npm run bench [-- NAME...]
 import { randomBytes } from "node:crypto";
-import { readFileSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { agentPid, Lab, rssMb } from "../test/support/lab.js";
 import { torchEnvironment } from "../test/support/python.js";
 import { SshRig } from "../test/support/ssh-rig.js";
-import { formatRow, header, type Row, race, time } from "./measure.js";
+import { crowd, recovery, trials } from "./managed.js";
+import { cpuMs, formatRow, header, type Row, race, time } from "./measure.js";
 import { packing } from "./packing.js";
+import { search } from "./search.js";
 import { storage } from "./storage.js";
 
 const cli = [process.execPath, resolve("dist/cli.cjs")];
@@ -83,13 +84,6 @@ async function* torch({ lab, inHub }: Bench): AsyncGenerator<Row> {
   ]);
 }
 
-/** From the kernel, which counts in ticks of 10 ms. */
-function cpuMs(pid: number): number {
-  const [utime = 0, stime = 0] =
-    readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1]?.split(" ").slice(11, 13).map(Number) ?? [];
-  return (utime + stime) * 10;
-}
-
 async function idle(lab: Lab, cluster: string, when: string): Promise<void> {
   const [found] = await lab.clusters(cluster);
   const programs = [
@@ -127,6 +121,10 @@ try {
   }
   if (wanted("pack")) await packing(lab);
   await storage(lab, rig, wanted);
+  if (wanted("recovery")) await recovery(lab, rig);
+  if (wanted("trials")) await trials(lab);
+  if (wanted("crowd")) await crowd();
+  if (wanted("search")) await search();
 } finally {
   await lab.close();
   await rig.stop();

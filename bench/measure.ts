@@ -1,4 +1,5 @@
 import { spawnSync } from "node:child_process";
+import { readFileSync } from "node:fs";
 
 export interface Row {
   name: string;
@@ -11,7 +12,11 @@ export interface Row {
 /** How many milliseconds a command takes. It must succeed. */
 export function time([file = "", ...args]: string[], options: { cwd?: string; env: NodeJS.ProcessEnv }): number {
   const start = performance.now();
-  const { status, stdout, stderr } = spawnSync(file, args, { ...options, stdio: ["ignore", "pipe", "pipe"] });
+  const { status, stdout, stderr } = spawnSync(file, args, {
+    ...options,
+    maxBuffer: 2 ** 28,
+    stdio: ["ignore", "pipe", "pipe"],
+  });
   const took = performance.now() - start;
   if (status !== 0) throw new Error(`${file} ${args.join(" ")} exited with ${status}:\n${stdout}${stderr}`);
   return took;
@@ -41,7 +46,7 @@ export function median(samples: number[]): number {
   return samples.toSorted((a, b) => a - b)[samples.length >> 1] ?? Number.NaN;
 }
 
-function summary(samples: number[]): string {
+export function summary(samples: number[]): string {
   return `${Math.round(median(samples))} ms (${Math.round(Math.min(...samples))}–${Math.round(Math.max(...samples))})`;
 }
 
@@ -50,4 +55,15 @@ export const header = "| What | Skylift | Baseline | Ratio | Target | Met |\n|--
 export function formatRow({ name, ours, baseline, target }: Row): string {
   const ratio = median(ours) / median(baseline.samples);
   return `| ${name} | ${summary(ours)} | ${baseline.name}: ${summary(baseline.samples)} | ${ratio.toFixed(2)}× | ${target}× | ${ratio <= target ? "yes" : "no"} |`;
+}
+
+/** From the kernel, which counts in ticks of 10 ms. */
+export function cpuMs(pid: number): number {
+  const [utime = 0, stime = 0] =
+    readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1]?.split(" ").slice(11, 13).map(Number) ?? [];
+  return (utime + stime) * 10;
+}
+
+export function peakMb(pid: number): number {
+  return Math.round((Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]) * 1024) / 1e6);
 }

@@ -1,5 +1,5 @@
 import { execFile } from "node:child_process";
-import { readFileSync, rmSync } from "node:fs";
+import { rmSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { promisify } from "node:util";
 import { picture } from "../test/support/datasets.js";
@@ -8,7 +8,7 @@ import { StoreProxy } from "../test/support/proxy.js";
 import { pythonEnvironment } from "../test/support/python.js";
 import type { SshRig } from "../test/support/ssh-rig.js";
 import { lendRclone, StoreRig } from "../test/support/stores.js";
-import { formatRow, header, race } from "./measure.js";
+import { formatRow, header, peakMb, race } from "./measure.js";
 
 const gigabyte = 1_000_000_000;
 
@@ -93,8 +93,7 @@ async function builtIn(lab: Lab, rig: SshRig): Promise<void> {
 }
 
 async function memory(lab: Lab): Promise<void> {
-  const peak = (pid: number): string =>
-    `${((Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]) * 1024) / 1e6).toFixed(0)} MB`;
+  const peak = (pid: number): string => `${peakMb(pid)} MB`;
   const peaks: string[][] = [];
   for (const bytes of [gigabyte / 5, 2 * gigabyte]) {
     await lab.ok("server", "stop");

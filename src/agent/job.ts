@@ -167,6 +167,7 @@ export class Job {
       setup: stream("setup", admittedAt),
       ranks,
       hasMetrics: this.hasMetrics,
+      hasOutputs: this.phase === "done" && this.hasOutputs,
       timedOutAt: stop?.timedOutAt,
       interrupted: this.wasInterrupted,
       faults,

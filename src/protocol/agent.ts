@@ -74,6 +74,8 @@ export interface JobReport {
   setup?: StreamReport;
   ranks: (StreamReport & { rank: number })[];
   hasMetrics?: boolean;
+  /** Told once it is done. */
+  hasOutputs?: boolean;
   timedOutAt?: number;
   /** It was stopped before every script had run to its end. */
   interrupted?: boolean;

@@ -1,6 +1,7 @@
 import { once } from "node:events";
+import { readFileSync } from "node:fs";
 import { sleep } from "../base/clock.js";
-import { SkyliftError } from "../base/errors.js";
+import { SkyliftError, unlessMissing } from "../base/errors.js";
 import type { ServerInfo } from "../protocol/api.js";
 import { isCutOff, isNotListening, readJson, type Transport } from "./transport.js";
 
@@ -51,7 +52,10 @@ export class Server {
 
 function exists(pid: number): boolean {
   try {
-    return process.kill(pid, 0);
+    // In a container, what has exited may wait long to be reaped.
+    return (
+      process.kill(pid, 0) && !/\) Z /.test(unlessMissing(() => readFileSync(`/proc/${pid}/stat`, "latin1")) ?? "")
+    );
   } catch {
     return false;
   }

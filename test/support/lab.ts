@@ -159,6 +159,10 @@ export class Lab {
     if (this.hasManaged) await this.endManaged();
     await this.run("down", "--all", "--purge", "--yes");
     await this.run("server", "stop");
+    this.remove();
+  }
+
+  remove(): void {
     execFileSync("chmod", ["-R", "u+rwX", this.root]);
     rmSync(this.root, { recursive: true, force: true });
   }

@@ -75,10 +75,10 @@ export class SshRig {
     sh("ip", "-n", this.hub, "link", "set", `v${host}`, "master", "br0");
   }
 
-  /** Kills everything on the host, and starts its sshd again. */
-  async reboot(host: number): Promise<void> {
+  /** Kills everything on the host, and starts its sshd again. Gives the time from which it answers. */
+  reboot(host: number): Promise<number> {
     this.killAll(`${this.tag}-${host}`);
-    await this.startSshd(host);
+    return this.startSshd(host);
   }
 
   /** The command lines of what the host's account is running. */
@@ -153,7 +153,7 @@ export class SshRig {
     }
   }
 
-  private async startSshd(host: number): Promise<void> {
+  private async startSshd(host: number): Promise<number> {
     const { dir } = this;
     const options = [
       ...[`PidFile=${dir}/h${host}.pid`, `AuthorizedKeysFile=${dir}/id.pub`, `AllowUsers=${this.login(host)}`],
@@ -176,8 +176,9 @@ export class SshRig {
     const hidden = this.hosts[host - 1]?.hide?.join(" ") ?? "";
     for (let tries = 0; ; tries++) {
       sh("ip", "netns", "exec", `${this.tag}-${host}`, "sh", "-c", script, "sh", `${dir}/bin${host}`, hidden, ...sshd);
+      const startedAt = Date.now();
       await sleep(100);
-      if (sh("ip", "netns", "exec", `${this.tag}-${host}`, "ss", "-Hltn").includes(":22")) return;
+      if (sh("ip", "netns", "exec", `${this.tag}-${host}`, "ss", "-Hltn").includes(":22")) return startedAt;
       if (tries === 50) throw new Error(`sshd does not start: ${readFileSync(`${dir}/h${host}.log`)}`);
     }
   }

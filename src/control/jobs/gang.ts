@@ -256,7 +256,16 @@ export class Gang {
   private async supervise(members: Member[]): Promise<void> {
     this.giveUpOnSilent(members);
     const { cancelledAt, preemption, spec } = this.job;
-    const view: GangView = { parts: members, cancelledAt, preemption, runtimeMs: spec.runtimeMs };
+    // A plain job's node keeps such results, for its user to fetch.
+    const parts = members.map(({ node, name, report, lost, aliveAt, lostResults }) => ({
+      node,
+      name,
+      report,
+      lost,
+      aliveAt,
+      lostResults: lostResults && spec.attempt !== undefined,
+    }));
+    const view: GangView = { parts, cancelledAt, preemption, runtimeMs: spec.runtimeMs };
     const now = this.context.clock.now();
     const graceMs = preemption
       ? Math.max(0, Math.min(preemption.deadline - now, cancelledAt === null ? Infinity : spec.graceMs))

@@ -57,6 +57,15 @@ export class Member implements Part {
     return this.closed !== undefined && this.undrained().length === 0 && (this.pulled || !this.closed.hasOutputs);
   }
 
+  /** Whether it was lost before its outputs or metrics had all arrived. */
+  get lostResults(): boolean {
+    const { hasOutputs, hasMetrics } = this.report ?? {};
+    return (
+      this.lost !== undefined &&
+      ((hasOutputs === true && !this.pulled) || (hasMetrics === true && !this.drained.has(metricsKey(this.node))))
+    );
+  }
+
   /** Whether what happened while the link was down has arrived, or cannot. */
   get hasCaughtUp(): boolean {
     if (this.link.trouble || this.isFinished) return true;

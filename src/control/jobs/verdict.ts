@@ -15,6 +15,8 @@ export interface Part {
   lost?: { at: number; reason: string };
   /** It is known to have been up at this time. */
   aliveAt?: number;
+  /** It was lost with results that a managed job cannot do without, so even its success does not count. */
+  lostResults?: boolean;
 }
 
 export interface GangView {
@@ -45,7 +47,8 @@ export function describePreemption(
   return `${formatList(names)} ${names.length === 1 ? "was" : "were"} pre-empted`;
 }
 
-function hasSucceeded({ report }: Part): boolean {
+function hasSucceeded({ report, lostResults }: Part): boolean {
+  if (lostResults) return false;
   if (report?.phase !== "done" || report.timedOutAt !== undefined || report.interrupted || report.faults) return false;
   return exitsOf(report).every((exit) => exit?.code === 0);
 }

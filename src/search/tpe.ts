@@ -36,7 +36,7 @@ class Parzen {
   ) {
     const count = points.length;
     this.flatWeight = 1 / (count + 1);
-    this.straying = Math.max(0.2, this.flatWeight);
+    this.straying = Math.max(0.6, this.flatWeight);
     const total = weights.reduce((sum, weight) => sum + weight, 0);
     this.weights = weights.map((weight) => (weight / total) * (1 - this.flatWeight));
     this.widths = space.map((dimension, at) => {
@@ -88,7 +88,7 @@ export function tpePoint(space: Space, history: readonly Observation[], random: 
   const best = ranked.slice(0, Math.min(maxGood, Math.ceil(goodShare * ranked.length)));
   const others = history.filter((trial) => !best.includes(trial)).slice(-maxOthers);
   // Wide at first, then ever finer.
-  const minWidth = Math.max(0.005, (0.6 * Math.sqrt(space.length)) / ranked.length);
+  const minWidth = Math.max(0.005, (0.8 * Math.sqrt(space.length)) / ranked.length);
   const pointsOf = (trials: Observation[]): Point[] => trials.map(({ point }) => point);
   const good = new Parzen(
     space,
@@ -100,7 +100,7 @@ export function tpePoint(space: Space, history: readonly Observation[], random: 
     space,
     pointsOf(others),
     others.map(() => 1),
-    2 * minWidth,
+    0.7 * minWidth,
   );
   const scored = Array.from({ length: candidates }, () => good.draw(random))
     .filter((point) => !isTried(history, point))

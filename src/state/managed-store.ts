@@ -2,6 +2,7 @@ import type { Kysely } from "kysely";
 import type { ManagedRecord, PoolRecord, SweepRecord } from "./managed-records.js";
 import type { JobRecord } from "./records.js";
 import { fromRow, type Tables, toRow } from "./rows.js";
+import { unsynced } from "./sqlite.js";
 
 const summaryColumns = [
   "id",
@@ -39,6 +40,8 @@ export class ManagedStore {
         await db
           .insertInto("managedJobs")
           .values(jobs.slice(at, at + rowsPerInsert).map(toRow))
+          // A sweep would make the same trials again.
+          .$if(jobs.length <= rowsPerInsert && jobs[0]?.sweepId !== null, (query) => query.modifyEnd(unsynced))
           .execute();
       }
     };
@@ -48,7 +51,13 @@ export class ManagedStore {
   /** With `attempt`, that job is stored too, or else neither change is. */
   async updateJob(job: ManagedRecord, change: Partial<ManagedRecord>, attempt?: JobRecord): Promise<void> {
     const update = async (db: Kysely<Tables>): Promise<void> => {
-      await db.updateTable("managedJobs").set(toRow(change)).where("id", "=", job.id).execute();
+      await db
+        .updateTable("managedJobs")
+        .set(toRow(change))
+        .where("id", "=", job.id)
+        // How a trial ended follows from its attempt's job, which is on disk.
+        .$if(job.sweepId !== null && change.tasks !== undefined && !attempt, (query) => query.modifyEnd(unsynced))
+        .execute();
       if (attempt) await db.insertInto("jobs").values(toRow(attempt)).execute();
     };
     await (attempt ? this.db.transaction().execute(update) : update(this.db));

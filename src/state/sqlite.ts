@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
-import type { DatabaseSync, DatabaseSyncInstance } from "@photostructure/sqlite";
-import { SqliteDialect } from "kysely";
+import type { DatabaseSync, DatabaseSyncInstance, StatementSyncInstance } from "@photostructure/sqlite";
+import { SqliteDialect, sql } from "kysely";
 import { builtFile } from "../base/build.js";
 import { SkyliftError } from "../base/errors.js";
 
@@ -22,16 +22,38 @@ export function openSqlite(file: string): DatabaseSyncInstance {
   );
 }
 
+const unsyncedMark = "/* unsynced */";
+const maxStatements = 200;
+
+/**
+ * Ends a write that need not wait for the disk, because it would be worked out again. It outlasts the process
+ * at once, and a power cut once any later write has been synced.
+ */
+export const unsynced = sql.raw(unsyncedMark);
+
 export function sqliteDialect(database: DatabaseSyncInstance): SqliteDialect {
+  const statements = new Map<string, StatementSyncInstance>();
+  const withoutSync = <T>(write: () => T): T => {
+    database.exec("pragma synchronous = normal");
+    try {
+      return write();
+    } finally {
+      database.exec("pragma synchronous = full");
+    }
+  };
   return new SqliteDialect({
     database: {
       close: () => database.close(),
-      prepare(sql) {
-        const statement = database.prepare(sql);
+      prepare(text) {
+        const statement = statements.get(text) ?? database.prepare(text);
+        if (statements.size < maxStatements) statements.set(text, statement);
         return {
-          reader: /^\s*(select|pragma|with)\b|\breturning\b/i.test(sql),
+          reader: /^\s*(select|pragma|with)\b|\breturning\b/i.test(text),
           all: (parameters) => statement.all(...parameters),
-          run: (parameters) => statement.run(...parameters),
+          run: (parameters) =>
+            text.endsWith(unsyncedMark)
+              ? withoutSync(() => statement.run(...parameters))
+              : statement.run(...parameters),
           iterate: (parameters) => statement.iterate(...parameters),
         };
       },

@@ -4,7 +4,7 @@ import { ManagedStore } from "./managed-store.js";
 import { migrate } from "./migrations.js";
 import type { ClusterRecord, JobRecord, NodeRecord, StoreRecord } from "./records.js";
 import { fromRow, type Tables, toRow } from "./rows.js";
-import { openSqlite, sqliteDialect } from "./sqlite.js";
+import { openSqlite, sqliteDialect, unsynced } from "./sqlite.js";
 
 /** Every query. An update changes the record that it is given only once the change is on disk. */
 export class Store {
@@ -112,6 +112,8 @@ export class Store {
       .set(toRow(change))
       .where((is) => is.and({ clusterId: job.clusterId, number: job.number }))
       .where("endedAt", "is", null)
+      // The nodes report these again.
+      .$if(change.status === "SETTING_UP" || change.status === "RUNNING", (query) => query.modifyEnd(unsynced))
       .executeTakeFirstOrThrow();
     if (numUpdatedRows > 0) Object.assign(job, change);
   }

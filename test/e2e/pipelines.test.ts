@@ -1,4 +1,5 @@
 import { existsSync, readdirSync } from "node:fs";
+import { resolve } from "node:path";
 import { expect, test } from "vitest";
 import { Skylift } from "../../src/sdk/index.js";
 import type { Lab } from "../support/lab.js";
@@ -158,4 +159,18 @@ test("the SDK builds the same graphs", async () => {
     [lab.path("got")],
     job.id,
   ]);
+});
+
+test("the example pipeline runs", async () => {
+  const lab = useLab();
+  await lab.ok(
+    "jobs",
+    "launch",
+    "--infra",
+    "local",
+    resolve("examples/pipeline/pipeline.yaml"),
+    "--outputs-dir",
+    "out",
+  );
+  expect(lab.read("out/mean/mean")).toBe("50.5\n");
 });

@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import { expect, test } from "vitest";
 import type { SweepInfo } from "../../src/sdk/index.js";
 import type { Lab } from "../support/lab.js";
@@ -121,4 +122,18 @@ test.each([
     code: 1,
     stderr: expect.stringMatching(message),
   });
+});
+
+test("the example sweep finds a good rate", async () => {
+  const lab = useLab();
+  await lab.ok(
+    "sweep",
+    "launch",
+    "--infra",
+    "local",
+    "--workdir",
+    resolve("examples/sweep"),
+    resolve("examples/sweep/task.yaml"),
+  );
+  expect((await status(lab, "descent")).best?.value).toBeLessThan(0.01);
 });

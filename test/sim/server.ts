@@ -41,16 +41,17 @@ export class SimServer {
     const guarded = {
       exec: (sql: string) => this.database.exec(sql),
       prepare: (sql: string) => {
-        if (!isAlive) throw new Crash();
         const statement = this.database.prepare(sql);
-        if (!/^(insert|update|delete|commit)/.test(sql)) return statement;
-        const run = (...values: never[]) => {
-          const when = this.world.crashes();
-          if (when === "before") crash();
-          const result = statement.run(...values);
-          return when === "after" ? crash() : result;
-        };
-        return { run };
+        const guard =
+          (method: "run" | "all") =>
+          (...values: never[]) => {
+            if (!isAlive) throw new Crash();
+            const when = /^(insert|update|delete|commit)/.test(sql) ? this.world.crashes() : undefined;
+            if (when === "before") crash();
+            const result = statement[method](...values);
+            return when === "after" ? crash() : result;
+          };
+        return { run: guard("run"), all: guard("all") };
       },
     };
     const basics = {

@@ -10,7 +10,7 @@ export function managedHint(id: number): string {
   return `  Follow it:  skylift jobs logs ${id}\n  Cancel it:  skylift jobs cancel ${id}`;
 }
 
-export const taskName = ({ task, task_id }: TaskInfo): string => task ?? `task ${task_id}`;
+export const taskName = ({ task, task_id }: TaskInfo): string => task ?? String(task_id);
 
 const sentence = (reason: string | null): string => (reason ? `: ${reason.replace(/\.$/, "")}.` : ".");
 
@@ -74,8 +74,7 @@ export async function followManaged(
   const { status } = isSeveral ? info : (tasks[0] ?? info);
   const colour = status === "SUCCEEDED" ? "green" : isFinal(status) ? "red" : undefined;
   for (const task of tasks) {
-    if (info.tasks.length > 1)
-      say(describeTask(task, `Task ${taskName(task).replace(/^task /, "")}`), isSeveral ? undefined : colour);
+    if (info.tasks.length > 1) say(describeTask(task, `Task ${taskName(task)}`), isSeveral ? undefined : colour);
     else tell(describeTask(task, `Managed job ${job.id}`), colour);
   }
   if (isSeveral) say(`Managed job ${job.id} ${isFinal(status) ? "" : "is "}${status}.`, colour);

@@ -174,3 +174,16 @@ test("the example pipeline runs", async () => {
   );
   expect(lab.read("out/mean/mean")).toBe("50.5\n");
 });
+
+test("a store that is not persistent lasts from a pipeline's first task to its last", async () => {
+  const lab = useLab();
+  const file_mounts = { "~/s": { name: "scratch", persistent: false } };
+  const done = await launch(
+    lab,
+    { file_mounts, run: "echo 1 >~/s/a" },
+    { run: "true" },
+    { file_mounts, run: "cat ~/s/a" },
+  ).done;
+  expect(done).toMatchObject({ code: 0, stdout: "[2] 1\n" });
+  await expect.poll(() => lab.json("storage", "ls")).toEqual([]);
+});

@@ -6,8 +6,8 @@ import type { Claim } from "../../plan/offer.js";
 import { placeNode } from "../../plan/placement.js";
 import type { Autostop } from "../../protocol/api.js";
 import type { ClusterRecord, JobRecord, NodeRecord } from "../../state/records.js";
-import { bucketUrl } from "../../storage/url.js";
 import type { Context } from "../context.js";
+import { usesBucket } from "../storage/grants.js";
 import { Cluster } from "./cluster.js";
 import { newCluster } from "./records.js";
 
@@ -27,7 +27,7 @@ export class Fleet {
 
   constructor(readonly context: Context) {
     context.stores.users.push((workspace, url) => {
-      const user = this.list(workspace).find(({ grants }) => grants.some((grant) => bucketUrl(grant.url) === url));
+      const user = this.list(workspace).find(({ grants }) => usesBucket(grants, url));
       return user && `cluster ${user.record.name}`;
     });
   }

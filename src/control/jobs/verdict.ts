@@ -174,7 +174,7 @@ export function judge(view: GangView): { status: JobStatus; outcome: Omit<JobOut
   const lostNodes = kind === "loss" ? view.parts.filter(isLost).map(({ node }) => node) : undefined;
   const stopped = ranks.filter((rank) => rank.stopped).map(({ rank }) => String(rank));
   const aftermath =
-    reason && stopped.length > 0 && ranks.length > 1
+    reason && stopped.length > 0 && ranks.length > 1 && !view.preemption
       ? `. Skylift stopped rank${stopped.length > 1 ? "s" : ""} ${formatList(stopped)}`
       : "";
   return {

@@ -7,7 +7,7 @@ import type { JobSpec } from "../../state/records.js";
 import { variablePart } from "../../task/pipeline.js";
 import type { Cluster } from "../clusters/cluster.js";
 import { timestampOf } from "../jobs/assignment.js";
-import { timeLeft } from "./outcome.js";
+import { currentAttempts, timeLeft } from "./outcome.js";
 
 /** The addresses of each task's nodes, for the tasks of a group that have a cluster. */
 export type Addresses = (string[] | undefined)[];
@@ -87,7 +87,7 @@ export function attemptSpec(
   const fresh = cluster.nodes.flatMap(({ id, rank }) => (state.keptNodes.includes(id) ? [] : rank));
   // A setup that looks at the other nodes may have to be done on all of them together.
   const setupOn = fresh.length > 0 && /SETUP_NODE_IPS/.test(spec.setup ?? "") ? undefined : fresh;
-  const wasStaged = state.attempts.some(({ startedAt }) => startedAt);
+  const wasStaged = currentAttempts(state).some(({ startedAt }) => startedAt);
   return {
     ...spec,
     demand,

@@ -4,6 +4,7 @@ import type { ManagedJobInfo, ManagedTaskInfo } from "../../protocol/managed.js"
 import type { ManagedRecord } from "../../state/managed-records.js";
 import type { ManagedSummary } from "../../state/managed-store.js";
 import type { Fleet } from "../clusters/fleet.js";
+import { grantsOf, usesBucket } from "../storage/grants.js";
 import { Freezer } from "./freezer.js";
 import { type JobSite, ManagedJob } from "./job.js";
 import { reopened } from "./outcome.js";
@@ -12,7 +13,7 @@ import type { Venue } from "./venue.js";
 import { describeManaged, describeTasks, type Viewpoint } from "./views.js";
 import { report } from "./webhook.js";
 
-export const maxOpenJobs = 100_000;
+const maxOpenJobs = 100_000;
 const retryDays = 7;
 
 export type NewManaged = Omit<
@@ -41,6 +42,13 @@ export class Manager implements JobSite {
   constructor(readonly fleet: Fleet) {
     this.scheduler = new Scheduler(fleet);
     this.freezer = new Freezer(fleet.context);
+    // Between its attempts and its tasks, a job has no cluster to hold its stores.
+    fleet.context.stores.users.push((workspace, url) => {
+      const uses = ({ record }: ManagedJob): boolean =>
+        record.workspace === workspace && usesBucket(grantsOf({ mounts: null }, record.plan.tasks), url);
+      const user = [...this.jobs.values()].find(uses);
+      return user && `managed job ${user.record.id}`;
+    });
     fleet.listeners.add(({ record: { manager } }) => {
       if (manager?.startsWith("job:")) this.jobs.get(Number.parseInt(manager.slice("job:".length), 10))?.poke();
     });
@@ -162,6 +170,7 @@ export class Manager implements JobSite {
     this.jobs.delete(record.id);
     this.scheduler.ended(job);
     if (record.frozen === null) void this.freezer.release(this.frozenOf.get(job) ?? null);
+    if (record.plan.tasks.some(({ spec }) => spec.buckets)) void this.fleet.context.stores.sweep();
     if (record.owesReport) this.announce(record);
     this.changed.notify();
   }

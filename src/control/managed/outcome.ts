@@ -10,7 +10,7 @@ const toleratedShortLives = 3;
 const maxPauseMs = 60_000;
 
 /** Since the last `retry`. */
-const currentAttempts = ({ attempts, retried }: TaskState): Attempt[] => attempts.slice(retried?.attempts ?? 0);
+export const currentAttempts = ({ attempts, retried }: TaskState): Attempt[] => attempts.slice(retried?.attempts ?? 0);
 
 export function runtimeMs(attempts: readonly Attempt[]): number {
   return attempts.reduce(

@@ -2,6 +2,7 @@ import { SkyliftError } from "../../base/errors.js";
 import { Mutex, Signal } from "../../base/signal.js";
 import { didYouMean } from "../../base/suggest.js";
 import { fitOn } from "../../plan/fit.js";
+import { checkResourceSupport } from "../../plan/support.js";
 import type { PoolInfo, PoolReply, PoolRequest } from "../../protocol/managed.js";
 import type { PoolPolicy, PoolRecord, SweepRecord } from "../../state/managed-records.js";
 import type { Owned } from "../../state/records.js";
@@ -9,6 +10,7 @@ import { type Order, readOrders, warningsOf } from "../jobs/order.js";
 import { sealSecrets } from "../jobs/staging.js";
 import { checkMachines, cook, priorityOf } from "../managed/intake.js";
 import type { Manager } from "../managed/manager.js";
+import { grantsOf, usesBucket } from "../storage/grants.js";
 import { timeOf } from "../views.js";
 import { Pool } from "./pool.js";
 import { Seat } from "./seat.js";
@@ -39,6 +41,14 @@ export class Pools {
 
   constructor(private readonly manager: Manager) {
     manager.seatFor = (job) => new Seat(manager, this.byId.get(job.record.poolId ?? 0), job);
+    manager.fleet.context.stores.users.push((workspace, url) => {
+      const uses = ({ record }: Pool): boolean =>
+        record.workspace === workspace &&
+        record.closedAt === null &&
+        usesBucket(grantsOf({ mounts: null }, [record.recipe]), url);
+      const user = [...this.byId.values()].find(uses)?.record;
+      return user && `${user.sweepId === null ? "pool" : "sweep"} ${user.name}`;
+    });
     manager.fleet.listeners.add(({ record: { manager: key } }) => {
       if (key?.startsWith("pool:")) this.byId.get(Number(key.slice("pool:".length)))?.poke();
     });
@@ -74,12 +84,19 @@ export class Pools {
   }
 
   /** For `jobs launch --pool`. */
-  findFor(workspace: string, name: string, { task }: Order): { id: number; config: PoolRecord["recipe"]["config"] } {
+  findFor(
+    workspace: string,
+    name: string,
+    { task, problems, request }: Order,
+  ): { id: number; config: PoolRecord["recipe"]["config"] } {
     const { record, workers } = this.get(workspace, name);
     if (record.closedAt !== null)
       throw new SkyliftError("conflict", `Pool ${name} is going down. Apply it again when it has gone.`);
     const worker = [...workers.values()].find(({ version }) => version === record.version);
     if (worker) fitOn(task, worker.cluster);
+    for (const resources of task.resources.options)
+      checkResourceSupport(task, resources, { name: "a pool", honours: ["job_recovery", "priority"] }, problems);
+    problems.throwIfAny(request.file);
     return { id: record.id, config: record.recipe.config };
   }
 

@@ -1,5 +1,5 @@
-import type { ClusterRecord, JobRecord } from "../../state/records.js";
-import { builtInPath } from "../../storage/url.js";
+import type { ClusterRecord, JobSpec } from "../../state/records.js";
+import { bucketUrl, builtInPath } from "../../storage/url.js";
 
 export interface Grant {
   url: string;
@@ -7,7 +7,10 @@ export interface Grant {
 }
 
 /** The stores that a cluster and its unfinished jobs use. */
-export function grantsOf({ mounts }: Pick<ClusterRecord, "mounts">, jobs: Pick<JobRecord, "spec">[]): Grant[] {
+export function grantsOf(
+  { mounts }: Pick<ClusterRecord, "mounts">,
+  jobs: { spec: Pick<JobSpec, "buckets" | "checkpoint"> }[],
+): Grant[] {
   const mounted = [...(mounts ?? []), ...jobs.flatMap(({ spec }) => spec.buckets ?? [])];
   return [
     ...mounted.map(({ url, mode, readOnly }) => ({ url, writable: mode !== "COPY" && !readOnly })),
@@ -22,4 +25,8 @@ export function permits(grants: readonly Grant[], path: string, changes: boolean
     const granted = builtInPath(url);
     return granted !== undefined && `${path}/`.startsWith(`${granted}/`) && (writable || !changes);
   });
+}
+
+export function usesBucket(grants: readonly Grant[], url: string): boolean {
+  return grants.some((grant) => bucketUrl(grant.url) === url);
 }

@@ -52,15 +52,23 @@ async function copies(lab: Lab): Promise<void> {
   const alone = () => timed(() => shell(lab, rclone("copy :s3:bkt/shards got")));
   console.log(formatRow(await race("COPY of 1 GB in 64 objects", 1.1, 5, cold, ["`rclone copy`", alone])));
 
+  // moto takes from ten seconds to over a minute for a gigabyte, which would hide all else.
   const upload = async (): Promise<number> => {
     await shell(lab, freshFile);
-    const took = await timed(() => shell(lab, rclone("copyto --no-check-dest --s3-disable-checksum big :s3:bkt/big")));
-    await lab.ok("storage", "rm", "s3://bkt/big");
+    const took = await timed(() =>
+      shell(
+        lab,
+        rclone(
+          "--gcs-anonymous --gcs-no-check-bucket --gcs-endpoint=$STORAGE_EMULATOR_HOST/storage/v1/ copyto --no-check-dest big :gcs:bkt/big",
+        ),
+      ),
+    );
+    await lab.ok("storage", "rm", "gs://bkt/big");
     return took;
   };
   console.log(
     formatRow(
-      await race("Commit 1 GB to S3", 1.2, 3, () => commitMs(lab, "c", "s3://bkt/ck", gigabyte), [
+      await race("Commit 1 GB to a bucket", 1.2, 3, () => commitMs(lab, "c", "gs://bkt/ck", gigabyte), [
         "`rclone copyto`",
         upload,
       ]),

@@ -24,7 +24,7 @@ export class ControlPlane {
     this.manager = new Manager(this.fleet);
     this.pools = new Pools(this.manager);
     this.sweeps = new Sweeps(this.manager, this.pools);
-    for (const { changed } of [this.fleet, this.manager, this.pools, this.sweeps])
+    for (const { changed } of [this.fleet, this.manager, this.manager.reporter, this.pools, this.sweeps])
       changed.listen(() => this.changed.notify());
   }
 
@@ -43,6 +43,8 @@ export class ControlPlane {
 
   /** Whether there is nothing to do until the next command. */
   get isSettled(): boolean {
-    return [this.manager, this.pools, this.sweeps, ...this.watchers, this.fleet].every((part) => part.isSettled);
+    return [this.manager, this.manager.reporter, this.pools, this.sweeps, ...this.watchers, this.fleet].every(
+      (part) => part.isSettled,
+    );
   }
 }

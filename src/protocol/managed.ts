@@ -3,7 +3,7 @@ import * as z from "zod";
 import { taskRequest } from "./api.js";
 import { managedStatuses } from "./status.js";
 
-export const maxBatchJobs = 10_000;
+const maxBatchJobs = 10_000;
 
 const time = z.string().describe("ISO 8601, in UTC");
 const status = z.enum(managedStatuses);

@@ -28,7 +28,7 @@ export function dependenciesOf({
 export const variablePart = (name: string): string => name.toUpperCase().replace(/\W/g, "_");
 
 /** Some path along `parents` that leads back to where it began, with that place at both ends. */
-export function findCycle(parents: readonly (readonly number[])[]): number[] | undefined {
+function findCycle(parents: readonly (readonly number[])[]): number[] | undefined {
   const cleared = new Set<number>();
   const visit = (index: number, trail: number[]): number[] | undefined => {
     if (trail.includes(index)) return [...trail.slice(trail.indexOf(index)), index];

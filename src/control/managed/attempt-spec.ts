@@ -12,7 +12,7 @@ import { currentAttempts, timeLeft } from "./outcome.js";
 /** The addresses of each task's nodes, for the tasks of a group that have a cluster. */
 export type Addresses = (string[] | undefined)[];
 
-export function lastFiles(home: string, { attempts }: TaskState): JobFiles | undefined {
+function lastFiles(home: string, { attempts }: TaskState): JobFiles | undefined {
   const last = attempts.at(-1);
   return last && new JobFiles(home, { clusterId: last.clusterId, number: last.job });
 }

@@ -8,7 +8,7 @@ import type { JobSecrets } from "../jobs/staging.js";
 import { noSuchSource, resolveStorage } from "../storage/order.js";
 import type { Manager } from "./manager.js";
 
-export function needOf({
+function needOf({
   task: { resources, numNodes },
   config: { allowed_clouds, provision, ssh },
 }: Order): Omit<Recipe, "spec"> {

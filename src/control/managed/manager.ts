@@ -11,7 +11,7 @@ import { reopened } from "./outcome.js";
 import { Scheduler } from "./scheduler.js";
 import type { Venue } from "./venue.js";
 import { describeManaged, describeTasks, type Viewpoint } from "./views.js";
-import { report } from "./webhook.js";
+import { Reporter } from "./webhook.js";
 
 const maxOpenJobs = 100_000;
 const retryDays = 7;
@@ -27,8 +27,9 @@ export type NewManaged = Omit<
 export class Manager implements JobSite {
   readonly scheduler: Scheduler;
   readonly freezer: Freezer;
+  readonly reporter: Reporter;
   readonly jobs = new Map<number, ManagedJob>();
-  /** Fires when a job has ended, or has been reported. */
+  /** Fires when a job has ended. */
   readonly changed = new Signal();
   /** Set by the pools, which build on this. */
   seatFor: (job: ManagedJob) => Venue = () => {
@@ -37,10 +38,10 @@ export class Manager implements JobSite {
   private readonly numbering = new Mutex();
   private readonly frozenOf = new WeakMap<ManagedJob, string | null>();
   private lastId = 0;
-  private reporting = 0;
 
   constructor(readonly fleet: Fleet) {
     this.scheduler = new Scheduler(fleet);
+    this.reporter = new Reporter(fleet.context);
     this.freezer = new Freezer(fleet.context);
     // Between its attempts and its tasks, a job has no cluster to hold its stores.
     fleet.context.stores.users.push((workspace, url) => {
@@ -55,7 +56,7 @@ export class Manager implements JobSite {
   }
 
   get isSettled(): boolean {
-    return this.jobs.size === 0 && this.reporting === 0;
+    return this.jobs.size === 0;
   }
 
   /** Takes up where the last server left off. The fleet must have done so already. */
@@ -189,20 +190,18 @@ export class Manager implements JobSite {
   }
 
   private announce(record: ManagedRecord): void {
-    const { context } = this.fleet;
-    const send = async (): Promise<void> => {
-      const { revision: _, ...job } = describeManaged(record, undefined, await this.viewpoint());
-      const text = `Managed job ${job.id}${job.name ? ` (${job.name})` : ""} ${job.status}`;
-      const body = { event: "job.ended", text, ...job };
-      await report(context, record.sealedWebhook, body);
-      await context.store.managed.updateJob(record, { owesReport: 0 });
+    // As it is now, since it may be retried before the report is sent.
+    const ended = { ...record };
+    const describe = async () => {
+      const { revision: _, ...job } = describeManaged(ended, undefined, await this.viewpoint());
+      return {
+        event: "job.ended",
+        text: `Managed job ${job.id}${job.name ? ` (${job.name})` : ""} ${job.status}`,
+        ...job,
+      };
     };
-    this.reporting++;
-    send()
-      .catch((error) => context.log.warn({ err: error }, "reporting a job failed"))
-      .finally(() => {
-        this.reporting--;
-        this.changed.notify();
-      });
+    this.reporter.send(record.sealedWebhook, describe, () =>
+      this.fleet.context.store.managed.updateJob(record, { owesReport: 0 }),
+    );
   }
 }

@@ -1,4 +1,3 @@
-import { backoffMs } from "../../base/clock.js";
 import type { SkyliftError } from "../../base/errors.js";
 import type { Placement } from "../../plan/placement.js";
 import type { Recipe, TaskState } from "../../state/managed-records.js";
@@ -7,11 +6,8 @@ import type { Cluster } from "../clusters/cluster.js";
 import type { Fleet } from "../clusters/fleet.js";
 import { newCluster } from "../clusters/records.js";
 import type { Need, Scheduler } from "./scheduler.js";
+import { Setbacks } from "./setbacks.js";
 import { isOnItsWayOut, type Venue } from "./venue.js";
-
-const maxBackoffMs = 300_000;
-/** Of launches in a row that failed in a way that waiting does not mend. */
-const maxRefusedLaunches = 3;
 
 export interface NodeOwner extends Owned {
   /** The clusters' `manager`, and what to call them. */
@@ -28,7 +24,7 @@ export class OwnNodes implements Venue {
   /** What it asks of the scheduler. Its job makes the ticket, since the tasks of a group share one. */
   need: Need | undefined;
   private launching: Cluster | undefined;
-  private setback: { reason: string; times: number; refusals: number; until: number } | undefined;
+  private readonly setbacks: Setbacks;
   private mustStartAfresh = false;
   private cancelTimer: (() => void) | undefined;
 
@@ -36,14 +32,16 @@ export class OwnNodes implements Venue {
     private readonly fleet: Fleet,
     private readonly scheduler: Scheduler,
     private readonly owner: NodeOwner,
-  ) {}
+  ) {
+    this.setbacks = new Setbacks(fleet.context.clock);
+  }
 
   get cluster(): Cluster | undefined {
     return this.fleet.ownedBy(this.owner.key).find(({ record }) => record.goal === "up");
   }
 
   get obstacle(): string | undefined {
-    return this.setback && !this.launching ? `the last launch failed: ${this.setback.reason}` : undefined;
+    return this.setbacks.reason && !this.launching ? `the last launch failed: ${this.setbacks.reason}` : undefined;
   }
 
   get isStarting(): boolean {
@@ -84,7 +82,7 @@ export class OwnNodes implements Venue {
       await fleet.release(cluster, "discarded");
     }
     this.mustStartAfresh = false;
-    const waitMs = (this.setback?.until ?? 0) - clock.now();
+    const waitMs = this.setbacks.until - clock.now();
     this.cancelTimer?.();
     if (waitMs > 0) this.cancelTimer = clock.after(waitMs, owner.poke);
     return this.ask(waitMs > 0 ? undefined : owner.recipe);
@@ -140,15 +138,10 @@ export class OwnNodes implements Venue {
     const { record, failure } = this.launching ?? {};
     if (!record || (record.goal === "up" && record.status === "INIT")) return;
     this.launching = undefined;
-    if (!failure) {
-      this.setback = undefined;
-      return;
+    if (!failure) this.setbacks.clear();
+    else {
+      this.scheduler.distrust();
+      if (this.setbacks.add(failure)) this.failure = { status: "FAILED_NO_RESOURCE", reason: failure.message };
     }
-    const times = (this.setback?.times ?? 0) + 1;
-    const refusals = failure.code === "invalid" || failure.code === "denied" ? (this.setback?.refusals ?? 0) + 1 : 0;
-    const until = this.fleet.context.clock.now() + 5 * backoffMs(times, maxBackoffMs / 5);
-    this.setback = { reason: failure.message.replace(/\.$/, ""), times, refusals, until };
-    this.scheduler.distrust();
-    if (refusals >= maxRefusedLaunches) this.failure = { status: "FAILED_NO_RESOURCE", reason: failure.message };
   }
 }

@@ -1,4 +1,3 @@
-import { backoffMs } from "../../base/clock.js";
 import type { SkyliftError } from "../../base/errors.js";
 import { Signal } from "../../base/signal.js";
 import { fitOn } from "../../plan/fit.js";
@@ -9,13 +8,11 @@ import type { Cluster } from "../clusters/cluster.js";
 import { newCluster, newJob } from "../clusters/records.js";
 import type { Manager } from "../managed/manager.js";
 import type { Ticket } from "../managed/scheduler.js";
+import { Setbacks } from "../managed/setbacks.js";
 import { isOnItsWayOut } from "../managed/venue.js";
 import { Reconciler } from "../reconciler.js";
 import { scale, type WorkerView } from "./scale.js";
 import type { Seat } from "./seat.js";
-
-const maxBackoffMs = 300_000;
-const maxRefusedLaunches = 3;
 
 /** A cluster of a pool. Its first job is its `setup`, and is named for the pool's version. */
 export interface Worker {
@@ -38,7 +35,7 @@ export class Pool {
   private readonly reconciler: Reconciler;
   private isStarted = false;
   private ticket: Ticket | undefined;
-  private setback: { reason: string; times: number; refusals: number; until: number } | undefined;
+  private readonly setbacks: Setbacks;
   private backlogSince: number | undefined;
   private cancelTimer: (() => void) | undefined;
 
@@ -46,6 +43,7 @@ export class Pool {
     private readonly manager: Manager,
     readonly record: PoolRecord,
   ) {
+    this.setbacks = new Setbacks(manager.fleet.context.clock);
     this.reconciler = new Reconciler(
       manager.fleet.context,
       () => this.step(),
@@ -63,7 +61,7 @@ export class Pool {
       failure?.reason ??
       this.reconciler.problem ??
       (this.ticket && this.manager.scheduler.obstacle(this.ticket)) ??
-      this.setback?.reason
+      this.setbacks.reason
     );
   }
 
@@ -96,7 +94,7 @@ export class Pool {
 
   async update(change: Partial<PoolRecord>): Promise<void> {
     await this.manager.fleet.context.store.managed.updatePool(this.record, change);
-    this.setback = undefined;
+    this.setbacks.clear();
     this.withdraw();
     this.poke();
   }
@@ -105,7 +103,10 @@ export class Pool {
     const version = Number(setup.name?.replace(/\D/g, ""));
     const idleSince = this.manager.fleet.context.clock.now();
     this.workers.set(cluster.record.id, { cluster, setup, version, seats: new Set(), idleSince });
-    cluster.queue.gangs.get(setup.number)?.changed.listen(() => setup.endedAt !== null && this.poke());
+    cluster.queue.gangs.get(setup.number)?.changed.listen(() => {
+      if (setup.status === "SUCCEEDED") this.setbacks.clear();
+      if (setup.endedAt !== null) this.poke();
+    });
   }
 
   private async step(): Promise<void> {
@@ -146,7 +147,7 @@ export class Pool {
       now,
     });
     for (const at of drop) await fleet.release((live[at] as Worker).cluster, "down");
-    const pauseUntil = this.setback?.until ?? 0;
+    const pauseUntil = this.setbacks.until;
     if (grow && !record.failure && pauseUntil <= now) this.ask();
     else this.withdraw();
     const next = Math.min(wakeAt ?? Infinity, pauseUntil > now ? pauseUntil : Infinity);
@@ -179,22 +180,12 @@ export class Pool {
       for (const link of cluster.links) if (link.isOverdue && !link.writtenOff) link.writeOff(link.silence);
     // An idle worker that went silent is dialled until it answers or is given up.
     if (goal === "up") for (const link of cluster.links) if (link.trouble) link.want();
-    if (setup.status === "SUCCEEDED" && goal === "up") this.setback &&= this.ticket ? this.setback : undefined;
     if (goal === "up" || (endedAt === null && held === null && !cluster.failure)) return;
     this.workers.delete(cluster.record.id);
     if (!cluster.failure) return;
-    const { code, message } = cluster.failure;
-    const times = (this.setback?.times ?? 0) + 1;
-    const refusals = code === "invalid" || code === "denied" ? (this.setback?.refusals ?? 0) + 1 : 0;
-    this.setback = {
-      reason: message,
-      times,
-      refusals,
-      until: fleet.context.clock.now() + 5 * backoffMs(times, maxBackoffMs / 5),
-    };
     scheduler.distrust();
-    if (refusals >= maxRefusedLaunches)
-      await this.update({ failure: { status: "FAILED_NO_RESOURCE", reason: message } });
+    if (this.setbacks.add(cluster.failure))
+      await this.update({ failure: { status: "FAILED_NO_RESOURCE", reason: cluster.failure.message } });
   }
 
   /** Strictly in order. While there are workers of the present version, only they take jobs. */

@@ -15,7 +15,7 @@ import { sealSecrets } from "../jobs/staging.js";
 import { checkMachines, cook, priorityOf, recoveryOf } from "../managed/intake.js";
 import type { Manager } from "../managed/manager.js";
 import { describeTasks } from "../managed/views.js";
-import { report, sealWebhook } from "../managed/webhook.js";
+import { sealWebhook } from "../managed/webhook.js";
 import type { Pools } from "../pools/pools.js";
 import { timeOf } from "../views.js";
 import { Sweep } from "./sweep.js";
@@ -58,10 +58,9 @@ function readSweep({ task, problems, request, spec }: Order): { search: Search; 
 /** The sweeps that have not ended, and what users ask of them. */
 export class Sweeps {
   readonly byId = new Map<number, Sweep>();
-  /** Fires when one has ended, or has been reported. */
+  /** Fires when one has ended. */
   readonly changed = new Signal();
   private readonly mutex = new Mutex();
-  private reporting = 0;
 
   constructor(
     private readonly manager: Manager,
@@ -69,7 +68,7 @@ export class Sweeps {
   ) {}
 
   get isSettled(): boolean {
-    return this.byId.size === 0 && this.reporting === 0;
+    return this.byId.size === 0;
   }
 
   async resume(): Promise<void> {
@@ -235,19 +234,13 @@ export class Sweeps {
   }
 
   private announce(record: SweepRecord): void {
-    const { context } = this.manager.fleet;
-    const send = async (): Promise<void> => {
+    const { fleet, reporter } = this.manager;
+    const describe = async () => {
       const { trials: _, ...sweep } = await this.describe(record);
-      const body = { event: "sweep.ended", text: `Sweep ${sweep.name} ${sweep.status}`, ...sweep };
-      await report(context, record.sealedWebhook, body);
-      await context.store.managed.updateSweep(record, { owesReport: 0, sealedWebhook: null });
+      return { event: "sweep.ended", text: `Sweep ${sweep.name} ${sweep.status}`, ...sweep };
     };
-    this.reporting++;
-    send()
-      .catch((error) => context.log.warn({ err: error }, "reporting a sweep failed"))
-      .finally(() => {
-        this.reporting--;
-        this.changed.notify();
-      });
+    reporter.send(record.sealedWebhook, describe, () =>
+      fleet.context.store.managed.updateSweep(record, { owesReport: 0, sealedWebhook: null }),
+    );
   }
 }

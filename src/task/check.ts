@@ -74,7 +74,7 @@ function complaint(issue: Issue, node: Tree | undefined, path: Path): string {
       const types = issue.code === "invalid_type" ? [issue.expected] : expectedTypes(issue);
       const wanted = [...new Set(types.map((type) => typeNames[type] ?? type))].join(" or ");
       if (!node || isUnset(node)) return `needs a value: ${wanted}.`;
-      return `must be ${wanted}, not ${describe(node, path)}.${typeHint(types, node)}`;
+      return `must be ${wanted}, not ${describe(node, path)}.${fieldHint(path) ?? typeHint(types, node)}`;
     }
     case "too_small":
       if (issue.origin !== "number") {
@@ -101,12 +101,22 @@ function describe(node: Tree, path: Path): string {
   return typeof node.value === "boolean" ? (node.source ?? text) : `the number ${text}${written}`;
 }
 
+const fieldHints: [RegExp, string][] = [
+  [/^checkpoint$/, " For a store, write `checkpoint: {store: URL}`."],
+  [/^checkpoint\.auto$/, " Give a time, such as 30s."],
+  [/^sweep\.params\.\w+$/, " Write a range or a choice, such as `{float: [0, 1]}` or `{choice: [1, 2]}`."],
+];
+
+function fieldHint(path: Path): string | undefined {
+  return fieldHints.find(([field]) => field.test(formatPath(path)))?.[1];
+}
+
 function typeHint(types: string[], node: Tree): string {
   if (node.kind === "list") return types.includes("string") ? " For several lines, write a `|` block." : "";
   if (node.kind !== "scalar") return "";
   if (typeof node.value !== "string") return types.includes("string") ? " Put it in quotes." : "";
   if (node.source === undefined && /^(-?[\d.]+|true|false)$/i.test(node.value)) return " Remove the quotes.";
-  return /^[\w-]+:\S/.test(node.value) ? " Put a space after the colon." : "";
+  return /^[\w-]+:(?!\/\/)\S/.test(node.value) ? " Put a space after the colon." : "";
 }
 
 const resourceFields = [
@@ -121,6 +131,8 @@ const resourceFields = [
   "disk_size",
   "image_id",
   "autostop",
+  "job_recovery",
+  "priority",
 ];
 const taskFields = ["num_nodes", "run", "setup", "envs", "workdir", "file_mounts", "secrets"];
 

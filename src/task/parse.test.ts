@@ -261,3 +261,35 @@ test("whatever the input, the parser gives a task or an error with a place, and 
     { seed: 2, numRuns: 1000 },
   );
 });
+
+const sweepOf = (params: string): string => `sweep: {metric: {name: l, goal: min}, params: {${params}}}\nrun: x`;
+
+test("a sweep's choices get the warnings of envs, and a long integer stays exact", () => {
+  const text = sweepOf("X: {choice: [3.10, 010, off, true, 1.0, 12345678901234567890]}");
+  expect(warnings(text).map((line) => /as (.*?), because/.exec(line)?.[1])).toEqual([
+    "3.1, not 3.10",
+    "8, not 010",
+    "False, not off",
+  ]);
+  expect(parse(text).fields.sweep?.params.X?.choice?.at(-1)).toBe("12345678901234567890");
+});
+
+test.each([
+  [sweepOf("PATH: {int: [1, 2]}"), /PATH is set on every node/],
+  [sweepOf("X: [1, 2]"), /\{choice: \[1, 2\]\}/],
+  ["checkpoint: skylift://a", /checkpoint: \{store: URL\}/],
+  ["checkpoint: {auto: true}", /such as 30s/],
+  ["job_recovery: {}", /belongs under "resources"/],
+  ["name: a\nrun: x\n---\nname: b\n---\ndepends_on: {a: [m], b: [./m]}", /both arrive at/],
+])("%j is refused with its fix", (text, message) => {
+  expect(() => parse(text)).toThrow(message);
+});
+
+test.each([
+  ["name: p\nenvs: {A: b}\n---\nrun: x", /do not get its fields/],
+  ["name: a-b\nrun: x\n---\n\uFEFFname: a_b\nrun: x", /TASK_A_B_/],
+  ["name: a\nrun: x\n---\ndepends_on: {a: ['*.pt']}", /not expanded/],
+])("the pipeline %j gets a warning", (text, message) => {
+  parse(text);
+  expect(warnings(text)).toEqual([expect.stringMatching(message)]);
+});

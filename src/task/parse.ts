@@ -6,6 +6,7 @@ import { type Alternatives, expandResources } from "./resources.js";
 import { resourcesSchema } from "./schema/resources.js";
 import { type Header, headerSchema, taskSchema, type WrittenTask } from "./schema/task.js";
 import { dropEmpty, modernize } from "./spellings.js";
+import { readSweepParams } from "./sweep-params.js";
 import { childOf, positionOf, type Tree, treeOf } from "./tree.js";
 import { readVariables, substitute } from "./variables.js";
 import { readYaml } from "./yaml.js";
@@ -79,6 +80,7 @@ function parseTask(tree: Tree, overrides: TaskOverrides, problems: Problems): Ta
   const envs = readVariables(tree, "envs", problems);
   const secrets = readVariables(tree, "secrets", problems);
   substitute(tree, new Map([...envs.values, ...secrets.values]));
+  readSweepParams(tree, problems);
   const fields = check(taskSchema, tree, problems);
   if (!fields) return undefined;
   const roleNodes = Object.values(fields.roles ?? {}).reduce((sum, role) => sum + (role?.count ?? 1), 0);

@@ -1,3 +1,4 @@
+import { posix } from "node:path";
 import { didYouMean } from "../base/suggest.js";
 import { check } from "./check.js";
 import type { Task } from "./parse.js";
@@ -72,16 +73,52 @@ export function checkPipeline(headerTree: Tree | undefined, tasks: Task[], probl
   dropEmpty(headerTree, headerSchema.shape);
   const header = headerTree && check(headerSchema, headerTree, problems);
   for (const name of header?.primary_tasks ?? []) checkName(name, positionOf(headerTree as Tree, ["primary_tasks"]));
-  const isGroup = header?.execution === "parallel";
-  if (!isGroup && parents.flat().length === 0) return header;
-  const seen = new Set<string | undefined>(isGroup ? [undefined] : []);
+  const [opener] = tasks;
+  if (
+    !headerTree &&
+    tasks.length > 1 &&
+    opener &&
+    opener.fields.run === undefined &&
+    opener.fields.setup === undefined
+  ) {
+    problems.warn(
+      opener.locate([]),
+      "This document is a task with nothing to run, and the other tasks do not get its fields. Repeat them in each task.",
+    );
+  }
+  for (const task of tasks) checkInputs(task, problems);
+  checkNames(tasks, header?.execution === "parallel", parents.flat().length > 0, problems);
+  return header;
+}
+
+function checkInputs(task: Task, problems: Problems): void {
+  const at = task.locate(["depends_on"]);
+  const taken = new Set<string>();
+  for (const { from, to } of dependenciesOf(task).flatMap(([, paths]) => paths)) {
+    const place = posix.normalize(to);
+    if (taken.has(place))
+      problems.error(
+        at,
+        `Two inputs would both arrive at ${to}. Give one another place, as {from: ${from}, to: PATH}.`,
+      );
+    taken.add(place);
+    if (/[*$]/.test(from + to))
+      problems.warn(at, `Patterns and variables are not expanded in the paths of depends_on. Name a file or a folder.`);
+  }
+}
+
+/** SkyPilot lets the tasks of a plain pipeline share a name, so there it is only a warning. */
+function checkNames(tasks: Task[], isGroup: boolean, isGraph: boolean, problems: Problems): void {
+  const seen = new Set<string>();
   for (const { fields, locate } of tasks) {
     const part = fields.name && variablePart(fields.name);
-    if (seen.has(part)) {
-      const what = isGroup ? "a job group" : "a pipeline with depends_on";
-      problems.error(locate(["name"]), `Each task of ${what} needs a name of its own. Give this one a new name.`);
-    }
-    if (part !== undefined) seen.add(part);
+    const at = locate(["name"]);
+    if (part === undefined) {
+      if (isGroup) problems.error(at, "Each task of a job group needs a name of its own. Give this one a name.");
+    } else if (seen.has(part)) {
+      const message = `Each task of ${isGroup ? "a job group" : "a pipeline"} needs a name of its own, and this one shares the variables TASK_${part}_* with another. Give it a new name.`;
+      if (isGroup || isGraph) problems.error(at, message);
+      else problems.warn(at, message);
+    } else seen.add(part);
   }
-  return header;
 }

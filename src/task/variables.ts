@@ -32,7 +32,7 @@ export function readVariables(task: Mapping, field: "envs" | "secrets", problems
   return variables;
 }
 
-function surprises({ source, value }: Scalar, text: string): boolean {
+export function surprises({ source, value }: Scalar, text: string): boolean {
   if (source === undefined || source === text) return false;
   // 1.0e-4 becomes 0.0001, which nobody minds.
   return !(typeof value === "number" && /e/i.test(source));

@@ -43,7 +43,8 @@ class Unreadable extends Error {
 
 /** Reads a file's documents as PyYAML would, leaving out the empty ones. */
 export function readYaml(source: string, problems: Problems): Tree[] {
-  const text = normalizeLines(source);
+  // Files that were joined into one may each have begun with a byte-order mark.
+  const text = normalizeLines(source).replace(/^\uFEFF/gm, "");
   for (const [index, line] of text.split("\n").entries()) {
     const suspect = suspects.find(([pattern]) => pattern.test(line));
     if (suspect) problems.suspects.set(index + 1, suspect[1]);

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { existsSync, readdirSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
-import { dirname, join } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { json } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import type { ManagedJobInfo } from "../../src/sdk/index.js";
@@ -289,4 +289,19 @@ test("a pool grows from nothing with its queue, shares a worker among sized jobs
     "broken\n",
     false,
   ]);
+});
+
+test("a job's workdir that replaces its pool's gets a warning", async () => {
+  const lab = useLab();
+  lab.write({ "a/x": "", "b/x": "" });
+  await lab.ok("jobs", "pool", "apply", "-p", "p", lab.task({ resources: { infra: "local" }, workdir: "a" }));
+  const { stderr } = await lab.run("jobs", "launch", "-p", "p", "--workdir", "b", "true");
+  expect(stderr).toContain("replaces pool p's");
+});
+
+test("a job cannot write to a built-in store of its own node, which would go with the node", async () => {
+  const lab = useLab();
+  const run = `env -u SKYLIFT_HOME ${process.execPath} ${resolve("dist/cli.cjs")} checkpoint ls skylift://res`;
+  const { code, stdout, stderr } = await lab.run("jobs", "launch", "--infra", "local", run);
+  expect([code, stdout + stderr]).toEqual([100, expect.stringContaining("Mount it with file_mounts")]);
 });

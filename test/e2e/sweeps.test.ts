@@ -137,3 +137,18 @@ test("the example sweep finds a good rate", async () => {
   );
   expect((await status(lab, "descent")).best?.value).toBeLessThan(0.01);
 });
+
+test("a later sweep on the same store resumes only the trials whose parameters are the same", async () => {
+  const lab = useLab();
+  const saved = "$SKYLIFT_CHECKPOINT_DIR/x";
+  const run = `echo $value:$(cat ${saved}) >>${lab.path("seen")}; echo $value >${saved}; ${report("1")}`;
+  for (const choice of [
+    [1, 2],
+    [1, 9],
+  ]) {
+    const sweep = { metric, search: "grid", params: { value: { choice } } };
+    await launch(lab, "s", { checkpoint: { store: "swp" }, sweep, run });
+  }
+  expect(lab.read("seen")).toBe("1:\n2:\n1:1\n9:\n");
+  expect(await lab.ok("sweep", "status", "s", "--csv")).toContain("status,value,params.value,");
+});

@@ -86,6 +86,8 @@ export class JobCheckpoints implements Crew {
   /** After the node's ranks have ended. Gives false if a final commit was due and has been left out; throws if it failed. */
   async finish(succeeded: boolean): Promise<boolean> {
     const { leader } = this;
+    // Only the leader can tell, since another node's ranks may end before the commit that takes their files.
+    if (!leader) return true;
     try {
       if (!succeeded && this.isRestored && this.folder.isNeglected) {
         this.notice(
@@ -95,7 +97,6 @@ export class JobCheckpoints implements Crew {
     } catch {
       // A folder that cannot be listed gets no reminder.
     }
-    if (!leader) return true;
     try {
       if (!succeeded) return true;
       const others = await this.all("succeeded", null).catch((error) => {

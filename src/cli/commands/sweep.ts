@@ -90,7 +90,12 @@ export function sweep(program: Command): void {
       runtime_seconds,
       reason,
     ]);
-    print(toCsv([["trial", "job", "status", "value", ...names, "runtime_seconds", "reason"], ...rows]));
+    const [before, after] = [
+      ["trial", "job", "status", "value"],
+      ["runtime_seconds", "reason"],
+    ];
+    const titles = names.map((key) => ([...before, ...after].includes(key) ? `params.${key}` : key));
+    print(toCsv([[...before, ...titles, ...after], ...rows]));
   });
 
   subcommand(group, "cancel", "Cancel a sweep, and give up its nodes; its results stay", "sweep cancel lr-search")
@@ -122,7 +127,7 @@ async function followSweep(started: Sweep): Promise<SweepInfo> {
         status.startsWith("FAILED") ? "yellow" : undefined,
       );
     }
-    if (info.reason && info.ended_at === null && info.reason !== last?.reason && !isFinal(info.status))
+    if (info.reason && info.reason !== last?.reason && info.status !== "WINDING_DOWN" && !isFinal(info.status))
       say(`Waiting: ${info.reason}.`, "yellow");
     last = info;
   }

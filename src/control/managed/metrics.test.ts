@@ -48,3 +48,9 @@ test("how the bytes arrive makes no difference", () => {
     { seed: 7, numRuns: 30 },
   );
 });
+
+test("a line that is no report is quoted in the reason", () => {
+  expect(read("{'loss': 1}\n\n").fault).toMatch(
+    /no line of JSON with the key "loss".*its last line is "\{'loss': 1\}"$/,
+  );
+});

@@ -23,6 +23,7 @@ export class MetricReader {
   /** The last one reported. NaN if that was not a finite number. */
   value: number | undefined;
   rungs: number[] = [];
+  private lastLine = "";
   private reports = 0;
   private readonly offsets = new Map<string, number>();
 
@@ -30,6 +31,15 @@ export class MetricReader {
     private readonly home: string,
     private readonly metric: Metric,
   ) {}
+
+  /** Why there is no value to go by, if there is none. */
+  get fault(): string | undefined {
+    const { name } = this.metric;
+    if (this.value !== undefined)
+      return Number.isNaN(this.value) ? `its last ${name} is not a finite number` : undefined;
+    const found = this.lastLine && `; its last line is ${JSON.stringify(this.lastLine)}`;
+    return `it wrote no line of JSON with the key "${name}" to $SKYLIFT_METRICS${found}`;
+  }
 
   /** Of each attempt, the lowest node that has reported anything counts. */
   read(attempts: readonly Attempt[]): void {
@@ -43,7 +53,10 @@ export class MetricReader {
         // A line that is longer than a block is no report, and is passed over.
         const length = isLast && end ? block.length : block.lastIndexOf(10) + 1 || (isLast ? 0 : block.length);
         if (length === 0) break;
-        for (const line of block.toString("utf8", 0, length).split("\n")) this.take(parseLine(line));
+        for (const line of block.toString("utf8", 0, length).split("\n")) {
+          this.lastLine = line.trim().slice(0, 100) || this.lastLine;
+          this.take(parseLine(line));
+        }
         offset += length;
         this.offsets.set(files.dir + key, offset);
       }

@@ -179,11 +179,7 @@ export class TaskRun {
     const { value, rungs } = this.metrics ?? {};
     const missing = missingExport(home, this.plan, state);
     const fault =
-      missing !== undefined
-        ? `it left nothing at ${missing}, which a later task needs`
-        : plan.metric && !Number.isFinite(value)
-          ? `${value === undefined ? `it wrote no line with "${plan.metric.name}" to $SKYLIFT_METRICS` : `its last ${plan.metric.name} is not a finite number`}`
-          : undefined;
+      missing !== undefined ? `it left nothing at ${missing}, which a later task needs` : this.metrics?.fault;
     const verdict =
       fault !== undefined && state.verdict.status === "SUCCEEDED"
         ? { status: "FAILED" as const, reason: fault }

@@ -46,6 +46,7 @@ export class Reporter {
         return await post(vault.open<{ url: string }>(sealed).url, body);
       } catch {
         if (tries === maxTries) return log.warn(`A webhook did not accept: ${body.text}`);
+        if (tries === 1) log.warn(`A webhook failed, and will be tried again with: ${body.text}`);
         await sleep(10 * backoffMs(tries, maxPauseMs / 10), clock);
       }
     }

@@ -61,7 +61,8 @@ export class Pool {
       failure?.reason ??
       this.reconciler.problem ??
       (this.ticket && this.manager.scheduler.obstacle(this.ticket)) ??
-      this.setbacks.reason
+      this.setbacks.reason ??
+      (this.record.policy.max === 0 ? "its pool is set to 0 workers" : undefined)
     );
   }
 

@@ -6,6 +6,7 @@ import { checkResourceSupport } from "../../plan/support.js";
 import type { PoolInfo, PoolReply, PoolRequest } from "../../protocol/managed.js";
 import type { PoolPolicy, PoolRecord, SweepRecord } from "../../state/managed-records.js";
 import type { Owned } from "../../state/records.js";
+import { nodeWorkdir } from "../../task/sources.js";
 import { type Order, readOrders, warningsOf } from "../jobs/order.js";
 import { sealSecrets } from "../jobs/staging.js";
 import { checkMachines, cook, priorityOf } from "../managed/intake.js";
@@ -96,6 +97,12 @@ export class Pools {
     if (worker) fitOn(task, worker.cluster);
     for (const resources of task.resources.options)
       checkResourceSupport(task, resources, { name: "a pool", honours: ["job_recovery", "priority"] }, problems);
+    if (task.fields.workdir && record.recipe.spec.uploads.some(({ destination }) => destination === nodeWorkdir)) {
+      problems.warn(
+        task.locate(["workdir"]),
+        `This workdir replaces pool ${name}'s on the job's worker, and later jobs that bring none will see it.`,
+      );
+    }
     problems.throwIfAny(request.file);
     return { id: record.id, config: record.recipe.config };
   }

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { Signal } from "../../base/signal.js";
 import { shouldStop } from "../../search/halving.js";
 import { learns, suggest, trialCount } from "../../search/index.js";
@@ -136,6 +137,8 @@ export class Sweep {
       ...Object.fromEntries(Object.entries(params).map(([key, value]) => [key, exported(value)])),
       SKYLIFT_TRIAL: String(number),
     };
+    // A later sweep on the same store must not resume from what other parameters made.
+    const digest = createHash("sha256").update(JSON.stringify(params)).digest("hex").slice(0, 8);
     return {
       ...{ owner, workspace, priority, poolId, sealedSecrets, sealedWebhook: null, frozen: null },
       requestId: `sweep/${id}/${number}`,
@@ -143,7 +146,7 @@ export class Sweep {
       sweepId: id,
       trial: { number, params },
       taskNames: [null],
-      plan: { tasks: [withOwnStore({ ...plan, spec: { ...plan.spec, envs } }, number)], metric },
+      plan: { tasks: [withOwnStore({ ...plan, spec: { ...plan.spec, envs } }, `${number}-${digest}`)], metric },
     };
   }
 

@@ -113,7 +113,14 @@ export class CheckpointLog {
   /** Gives the log as it saw it. */
   private async requireTurn(turn: string): Promise<Map<string, number>> {
     const listing = await this.objects.list("log");
-    if (claimsIn(listing.keys()).at(-1)?.turn === turn) return listing;
+    const last = claimsIn(listing.keys()).at(-1);
+    if (last?.turn === turn) return listing;
+    if (!last) {
+      throw new SkyliftError(
+        "conflict",
+        `${this.objects.url} was emptied while the job ran. Remove a job's checkpoints only after it has ended.`,
+      );
+    }
     throw new SkyliftError(
       "conflict",
       `A later job or attempt has taken over ${this.objects.url}. Give each job that runs at the same time a store of its own.`,

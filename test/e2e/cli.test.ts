@@ -84,7 +84,7 @@ test("bad input gets its cause and no stack trace", async () => {
     [["launch", "--gpus", "2", "true"], 1, /must name a model/],
     [["launch", "--infra", "gpu-box", "true"], 1, /ssh\/gpu-box/],
     [["launch", "--outputs-dir", "bad.env/x", "true"], 2, /bad.env is not a folder/],
-    [["jobs", "launch", "-d", "x.yaml"], 1, /no `jobs` command/],
+    [["serve", "up", "-d", "x.yaml"], 1, /no `serve` command/],
     [["exec", "c", "ls", "-la"], 2, /inside quotes with it, or after --/],
     [["exec", "c", "python", "x.py", "--name", "a"], 1, /--name was taken as Skylift's flag/],
     [["exec", "c", "--", "python", "-c", "print(1)"], 1, /^warning: The command's words are joined/],

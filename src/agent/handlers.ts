@@ -4,21 +4,24 @@ import type { AgentCalls } from "../protocol/agent.js";
 import type { Handlers } from "../protocol/channel.js";
 import { thisPlatform } from "../storage/install.js";
 import { setHosts } from "./hosts.js";
-import { endMarked, findMarked } from "./processes.js";
+import { mirrorSource } from "./mirror/source.js";
+import { endMarked, findMarked, signal } from "./processes.js";
 import type { Queue } from "./queue.js";
 import { visibleGpus } from "./rank-env.js";
 import { keptResults } from "./results.js";
 import type { Services } from "./services.js";
 import { whyNoFuse } from "./storage/tools.js";
 import type { Transfers } from "./transfers.js";
+import type { Tunnels } from "./tunnels.js";
 
 const done = (_?: unknown): null => null;
 
 /** What the agent does for each of the server's calls. */
 export function handlers(
-  { node, mounts, tools }: Services,
+  { node, mounts, tools, server }: Services,
   queue: Queue,
   transfers: Transfers,
+  tunnels: Tunnels,
   leave: () => void,
 ): Handlers<AgentCalls> {
   return {
@@ -31,8 +34,17 @@ export function handlers(
     },
     ping: () => Date.now(),
     submit: ({ assignment, started }) => queue.submit(assignment, started),
-    release({ job, port }) {
-      queue.find(job).release(port);
+    release: ({ job, ports }) => done(queue.find(job).release(ports)),
+    dismiss: async ({ job }) => done(await queue.find(job).auxiliary?.dismiss()),
+    mirror({ job, method, params }) {
+      const found = queue.find(job);
+      return mirrorSource(found.dir, () => found.holdsResources && server.isOpen())[method](params as never);
+    },
+    openTunnel: ({ job, rank, tunnel }) => tunnels.open(queue.find(job), rank, tunnel).then(done),
+    flushTunnel: ({ tunnel }) => tunnels.flush(tunnel).then(done),
+    signalWorker({ job, pid, signal: name }) {
+      // The number may be another process's by now.
+      if (findMarked((mark) => mark === node.marks.of(job, "run")).includes(pid)) signal(-pid, name);
       return null;
     },
     read: ({ job, rank, offset }) => queue.find(job).read(rank, offset),

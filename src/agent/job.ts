@@ -1,4 +1,4 @@
-import { closeSync, existsSync, type FSWatcher, mkdirSync, openSync, readdirSync, watch, writeFileSync } from "node:fs";
+import { closeSync, existsSync, type FSWatcher, mkdirSync, openSync, readdirSync, watch } from "node:fs";
 import { join } from "node:path";
 import { systemClock } from "../base/clock.js";
 import { readAt, tryStat } from "../base/disk.js";
@@ -12,7 +12,9 @@ import {
   metricsRank,
   type StreamReport,
 } from "../protocol/agent.js";
+import { Auxiliary } from "./auxiliary.js";
 import { prepareExports } from "./exports.js";
+import { writeScripts } from "./job-scripts.js";
 import { type Journal, updateJournal, writeJournal } from "./journal.js";
 import type { NodeDir } from "./node-dir.js";
 import { endMarked, type Stage } from "./processes.js";
@@ -35,6 +37,7 @@ export type Ending = Pick<Parameters<AgentCalls["close"]>[0], "access" | "graceM
 export class Job {
   readonly dir: string;
   readonly settlement: Settlement;
+  readonly auxiliary: Auxiliary | undefined;
   private readonly node: NodeDir;
   /** Comes with each `submit`, since it is never stored. No process starts without it. */
   private secrets: Record<string, string> | undefined;
@@ -58,10 +61,7 @@ export class Job {
     const { secrets: _, access: __, ...assignment } = given;
     const dir = node.path("jobs", String(assignment.job));
     mkdirSync(join(dir, "out"), { recursive: true });
-    for (const stage of ["setup", "run"] as const) {
-      const script = assignment[stage]?.script;
-      if (script !== undefined) writeFileSync(join(dir, `${stage}.sh`), script);
-    }
+    writeScripts(dir, assignment);
     for (const folder of Object.values(assignment.folders ?? {}))
       mkdirSync(node.mounts.locate(folder), { recursive: true });
     prepareExports(services, assignment.exports ?? []);
@@ -87,6 +87,10 @@ export class Job {
       keep: (folder: ResultFolder) => this.keep(folder),
     };
     this.settlement = new Settlement(services, journal, host, () => this.advance());
+    if (assignment.run?.graceMs !== undefined) {
+      const { notice } = this.settlement;
+      this.auxiliary = new Auxiliary(services, journal, { dir: this.dir, notice, onChange: () => this.advance() });
+    }
     this.ranks = localRanks(assignment.run, allotment);
     for (const name of [...(assignment.setup ? ["setup"] : []), ...this.ranks.map(streamName)]) {
       this.runners.set(
@@ -132,8 +136,8 @@ export class Job {
   }
 
   private get wasInterrupted(): boolean {
-    const { stop, uncommitted = false } = this.journal;
-    return uncommitted || (stop !== undefined && stop.running.length > 0);
+    const { stop, dismissedAt, uncommitted = false } = this.journal;
+    return uncommitted || (stop !== undefined && stop.running.length > 0 && dismissedAt === undefined);
   }
 
   private get processPhase(): JobReport["phase"] {
@@ -170,6 +174,7 @@ export class Job {
       hasOutputs: this.phase === "done" && this.hasOutputs,
       timedOutAt: stop?.timedOutAt,
       interrupted: this.wasInterrupted,
+      dismissed: this.journal.dismissedAt !== undefined,
       faults,
       notices,
     };
@@ -191,10 +196,10 @@ export class Job {
     const setup = this.runners.get("setup");
     if (setup?.ending && !this.ends.has("setup")) this.ends.set("setup", setup.size);
     if (this.processPhase !== "done") this.settlement.checkMounts();
-    if (this.journal.stop || this.journal.faults || runners.some(({ ending }) => ending && ending.code !== 0))
-      void this.stop();
+    const hasFailed = this.journal.faults || runners.some(({ ending }) => ending && ending.code !== 0);
+    if (this.journal.stop || hasFailed || this.auxiliary?.isOverdue) void this.stop();
     else {
-      if (this.phase === "ready" && !this.journal.assignment.allotment) this.markReleased(this.journal.port);
+      if (this.phase === "ready" && !this.journal.assignment.allotment) this.markReleased([this.journal.port]);
       this.startProcesses();
     }
     // A last commit needs the credentials, which a new agent has yet to be given.
@@ -208,8 +213,8 @@ export class Job {
     this.onReport(report);
   }
 
-  release(port: number): void {
-    if (this.phase === "ready") this.markReleased(port);
+  release(ports: number[]): void {
+    if (this.phase === "ready") this.markReleased(ports);
     this.advance();
   }
 
@@ -279,11 +284,12 @@ export class Job {
   private rest(): void {
     clearInterval(this.recheck);
     this.cancelDeadline?.();
+    this.auxiliary?.end();
     this.watcher?.unref();
   }
 
-  private markReleased(port: number): void {
-    this.journal.released = { port, at: Date.now() };
+  private markReleased(ports: number[]): void {
+    this.journal.released = { port: ports[0] ?? 0, ports, at: Date.now() };
     updateJournal(this.dir, this.journal);
   }
 
@@ -309,9 +315,15 @@ export class Job {
     if (!released) start("setup", "setup", () => ({ ...visibleGpus(this.capacity()), ...setup?.env }));
     else if (run) {
       const { checkpoints } = this.settlement;
-      const env = { ...run.env, ...(checkpoints && { SKYLIFT_CHECKPOINT_DIR: checkpoints.folder.path }) };
+      const env = {
+        ...run.env,
+        ...(checkpoints && { SKYLIFT_CHECKPOINT_DIR: checkpoints.folder.path }),
+        ...this.auxiliary?.env,
+      };
+      const { port, ports = [port] } = released;
+      if (this.secrets) this.auxiliary?.begin();
       for (const rank of this.ranks) {
-        start(streamName(rank), "run", () => ({ ...rankEnv(run, allotment, rank, released.port), ...env }));
+        start(streamName(rank), "run", () => ({ ...rankEnv(run, allotment, rank, ports), ...env }));
       }
     }
   }

@@ -13,7 +13,10 @@ export interface Journal extends Pick<JobReport, "faults" | "notices"> {
   allotment: Capacity;
   admittedAt: number;
   port: number;
-  released?: { port: number; at: number };
+  /** `port` is that of rank 0's node, and `ports` those of all. */
+  released?: { port: number; ports?: number[]; at: number };
+  /** When an auxiliary node's grace period began. */
+  dismissedAt?: number;
   /** `running` are the streams that had not ended by themselves when the stop began. */
   stop?: { running: string[]; timedOutAt?: number };
   mounts?: MountUse[];

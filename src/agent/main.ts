@@ -16,6 +16,7 @@ import { MountTable } from "./storage/mount-table.js";
 import { Tools } from "./storage/tools.js";
 import { takeOver } from "./takeover.js";
 import { Transfers } from "./transfers.js";
+import { Tunnels } from "./tunnels.js";
 
 async function main(nodeDir: string, readsProfile: boolean): Promise<void> {
   // Jobs are seen through after the connection, and the terminal that it may have had, are gone.
@@ -41,7 +42,11 @@ async function main(nodeDir: string, readsProfile: boolean): Promise<void> {
   const input = new Socket({ fd: 3, readable: true, writable: false });
   const output = new Socket({ fd: 4, readable: false, writable: true });
   const leave = (): void => void output.write("", () => process.exit(0));
-  channel = new Channel(input, output, handlers(services, queue, transfers, leave), nodeDir);
+  const tunnels = new Tunnels({
+    ...server,
+    tunnel: (id, end) => (channel as Channel<ServerCalls, AgentCalls>).tunnel(id, end),
+  });
+  channel = new Channel(input, output, handlers(services, queue, transfers, tunnels, leave), nodeDir);
   await channel.closed;
   // The login lasts as long as the shell that started this agent.
   if (process.ppid === shell) signal(shell, "SIGKILL");

@@ -4,12 +4,15 @@ import { createServer } from "node:net";
 const lowestPort = 10_000;
 const highestPort = 29_000;
 const maxTries = 200;
+const maxBlock = 16;
 
-/** A port that nothing listens on and that is not among `taken`. */
-export async function freePort(taken: readonly (number | undefined)[]): Promise<number> {
+/** The first of `count` ports in a row that nothing listens on, well away from those that are `taken`. */
+export async function freePort(taken: readonly number[], count = 1): Promise<number> {
   for (let tries = 0; tries < maxTries; tries++) {
     const port = lowestPort + Math.floor(Math.random() * (highestPort - lowestPort));
-    if (!taken.includes(port) && (await canListen(port))) return port;
+    if (taken.some((other) => Math.abs(other - port) < maxBlock)) continue;
+    const free = await Promise.all(Array.from({ length: count }, (_, at) => canListen(port + at)));
+    if (!free.includes(false)) return port;
   }
   throw new Error(`no port from ${lowestPort} to ${highestPort} is free`);
 }

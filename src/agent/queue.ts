@@ -2,6 +2,7 @@ import { readdirSync, renameSync } from "node:fs";
 import { isDiskFull, messageOf, SkyliftError, unlessMissing } from "../base/errors.js";
 import { removeTree } from "../base/files.js";
 import { Mutex } from "../base/signal.js";
+import { frameworksOf } from "../frameworks/index.js";
 import { allot, remaining } from "../plan/allot.js";
 import type { AgentCalls, Assignment, Capacity, JobReport } from "../protocol/agent.js";
 import type { MountOrder } from "../protocol/storage.js";
@@ -73,6 +74,12 @@ export class Queue {
   /** To another node's call, a job that has not arrived yet is out of reach. */
   checkpointsOf(job: number): JobCheckpoints {
     const found = this.jobs.get(job)?.settlement.checkpoints;
+    if (!found && this.jobs.get(job)?.journal.assignment.run?.graceMs !== undefined) {
+      throw new SkyliftError(
+        "invalid",
+        "The job does not wait for this role, so it has no part in commits. Commit from the chief.",
+      );
+    }
     if (!found) throw new SkyliftError("unreachable", "A node has not been given the job yet.");
     return found;
   }
@@ -127,7 +134,10 @@ export class Queue {
         const allotment = assignment.allotment ?? allot(free, assignment.demand);
         if (!allotment) return;
         try {
-          const port = await freePort(active.map((job) => job.journal.port));
+          const port = await freePort(
+            active.map((job) => job.journal.port),
+            Math.max(1, frameworksOf(assignment.run?.framework).length),
+          );
           this.track(Job.admit(this.services, assignment, allotment, port)).supply(assignment);
         } catch (error) {
           this.refuse(assignment, isDiskFull(error) ? "the node's disk is full" : messageOf(error));

@@ -20,12 +20,13 @@ export class Settlement {
     private readonly onChange: () => void,
   ) {
     const { checkpoint } = journal.assignment;
-    const notice = (text: string): void => {
-      const { notices = [] } = journal;
-      if (!notices.includes(text) && notices.length < maxNotices) this.record({ notices: [...notices, text] });
-    };
-    this.checkpoints = checkpoint && new JobCheckpoints(services, { ...host, notice }, checkpoint);
+    this.checkpoints = checkpoint && new JobCheckpoints(services, { ...host, notice: this.notice }, checkpoint);
   }
+
+  readonly notice = (text: string): void => {
+    const { notices = [] } = this.journal;
+    if (!notices.includes(text) && notices.length < maxNotices) this.record({ notices: [...notices, text] });
+  };
 
   get isRestored(): boolean {
     return this.checkpoints?.isRestored ?? true;

@@ -1,7 +1,7 @@
 import { SkyliftError } from "../base/errors.js";
 import { plural } from "../base/format.js";
 import { type Fit, fitOn, gpusOf } from "../plan/fit.js";
-import type { Placement } from "../plan/placement.js";
+import type { PlacedNode, Placement } from "../plan/placement.js";
 import { checkResourceSupport } from "../plan/support.js";
 import type { Autostop, LaunchRequest, Plan, Submission, TaskRequest } from "../protocol/api.js";
 import type { ClusterRecord, JobRecord, Owned } from "../state/records.js";
@@ -10,6 +10,7 @@ import type { Cluster } from "./clusters/cluster.js";
 import { type Fleet, goingAway } from "./clusters/fleet.js";
 import { rank, survey } from "./clusters/planner.js";
 import { newCluster, newJob } from "./clusters/records.js";
+import { fitSpec } from "./jobs/layout.js";
 import { type Order, readOrders, warningsOf } from "./jobs/order.js";
 import { maxActiveJobs } from "./jobs/queue.js";
 import { sealSecrets } from "./jobs/staging.js";
@@ -140,20 +141,14 @@ export class Launcher {
       { resources, infra, nodes },
       { name, autostop },
     );
-    const job = await this.jobFor(caller, order, record, fitOn(order.task, { record, nodes }));
+    const job = await this.jobFor(caller, order, record, fitOn(order.task, { record, nodes }), nodes);
     await store.insertCluster(record, nodeRecords, job);
     this.fleet.adopt(record, nodeRecords, [job]);
     const note = `Launching cluster ${name}: ${plural(nodes.length, "node")} on ${infra}.`;
     return { job: describeJob(record, job), cluster_id: record.id, notes: [note], warnings: warningsOf(order) };
   }
 
-  private enqueue(
-    caller: Owned,
-    order: Order,
-    cluster: Cluster,
-    fit: Fit,
-    autostop?: Autostop | null,
-  ): Promise<Submission> {
+  enqueue(caller: Owned, order: Order, cluster: Cluster, fit: Fit, autostop?: Autostop | null): Promise<Submission> {
     return cluster.admission.run(async () => {
       const { record, queue } = cluster;
       if (record.goal !== "up") throw goingAway(record);
@@ -163,7 +158,7 @@ export class Launcher {
           `Cluster ${record.name} is at the limit of ${maxActiveJobs} unfinished jobs. Wait for some, or cancel some.`,
         );
       }
-      const job = await this.jobFor(caller, order, record, fit);
+      const job = await this.jobFor(caller, order, record, fit, cluster.nodes);
       await this.fleet.context.store.insertJob(queue.prepare(job));
       queue.add(job);
       if (autostop !== undefined) await this.fleet.setAutostop(cluster, autostop);
@@ -189,7 +184,8 @@ export class Launcher {
     caller: Owned,
     order: Order,
     cluster: ClusterRecord,
-    { demand, gpuName }: Fit,
+    fit: Fit,
+    nodes: readonly PlacedNode[],
   ): Promise<JobRecord> {
     const { context } = this.fleet;
     const { store, vault } = context;
@@ -210,7 +206,7 @@ export class Launcher {
       number,
       requestId: request.request_id,
       name: task.fields.name ?? null,
-      spec: { ...spec, ...storage, demand, gpuName },
+      spec: fitSpec({ ...spec, ...storage }, fit, nodes),
       sealedSecrets: sealSecrets(vault, secrets),
     });
   }

@@ -3,7 +3,7 @@ import { gpusOf } from "../plan/fit.js";
 import type { ClusterInfo, JobInfo } from "../protocol/api.js";
 import type { ClusterRecord, JobRecord } from "../state/records.js";
 import type { Cluster } from "./clusters/cluster.js";
-import { rankCount } from "./jobs/assignment.js";
+import { rankCount } from "./jobs/layout.js";
 
 export const timeOf = (ms: number): string => new Date(ms).toISOString();
 

@@ -28,7 +28,7 @@ test("a gang gets all its nodes or none, and nothing is ever given twice", () =>
       const free = (): Capacity[] => taken.map((parts) => remaining(node(4, 2), parts));
       for (const { count, ...wanted } of demands) {
         const able = free().filter((left) => allot(left, wanted)).length;
-        const parts = allotGang(free(), wanted, count);
+        const parts = allotGang(free(), Array(count).fill(wanted));
         expect(parts?.filter(Boolean).length).toBe(able >= count ? count : undefined);
         for (const [index, part] of (parts ?? []).entries()) if (part) taken[index]?.push(part);
         expect(

@@ -25,17 +25,14 @@ export function allot(free: Capacity, demand: Demand): Capacity | undefined {
   return { cpus: demand.cpus, gpus: fitting.slice(0, count).map(({ id }) => ({ id, share })) };
 }
 
-/** Allots `demand` on `count` of the nodes, lowest rank first, or on none. The other nodes get undefined. */
-export function allotGang(
-  free: readonly Capacity[],
-  demand: Demand,
-  count: number,
-): (Capacity | undefined)[] | undefined {
-  let missing = count;
+/** Meets each of `demands` on a later node than the one before, or meets none. The other nodes get undefined. */
+export function allotGang(free: readonly Capacity[], demands: readonly Demand[]): (Capacity | undefined)[] | undefined {
+  let met = 0;
   const parts = free.map((node) => {
-    const part = missing > 0 ? allot(node, demand) : undefined;
-    if (part) missing--;
+    const demand = demands[met];
+    const part = demand && allot(node, demand);
+    if (part) met++;
     return part;
   });
-  return missing === 0 ? parts : undefined;
+  return met === demands.length ? parts : undefined;
 }

@@ -1,4 +1,5 @@
 import type { Capacity } from "../protocol/agent.js";
+import type { Resources } from "../task/resources.js";
 
 export interface Gpu {
   id: string;
@@ -33,4 +34,6 @@ export interface Offer {
 export interface Claim extends Capacity {
   machine: string;
   memoryGb: number;
+  /** What it was reserved for, where a role made that differ from the cluster's resources. */
+  resources?: Resources;
 }

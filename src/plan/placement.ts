@@ -1,5 +1,6 @@
 import type { Capacity, Demand } from "../protocol/agent.js";
 import type { Resources } from "../task/resources.js";
+import { type Role, resourcesFor, rolesByNode } from "../task/roles.js";
 import { allot, remaining } from "./allot.js";
 import { gpuMatches } from "./gpu-names.js";
 import type { Claim, Offer } from "./offer.js";
@@ -58,27 +59,50 @@ export function placeCluster(
   numNodes: number,
   offers: readonly Offer[],
   claims: readonly Claim[],
+  roles?: readonly Role[],
 ): Placement[] {
   const placements = [...new Set(offers.map((offer) => offer.infra))].flatMap((infra): Placement[] => {
     const candidates = offers.filter((offer) => offer.infra === infra);
     const nodes: PlacedNode[] = [];
-    while (nodes.length < numNodes) {
+    for (const role of roles ?? [undefined]) {
       const taken = [...claims, ...nodes.map((node) => node.claim)];
-      const open = candidates.filter(
-        (offer) => offer.stackable || !nodes.some((node) => node.offer.machine === offer.machine),
-      );
-      const [best] = open
-        .flatMap((offer) => placeNode(resources, offer, taken) ?? [])
-        .map((node) => ({ node, drawbacks: drawbacks(node, taken) }))
-        .sort((a, b) => a.drawbacks.map((value, at) => value - (b.drawbacks[at] ?? 0)).find(Boolean) ?? 0);
-      if (!best) return [];
-      nodes.push(best.node);
+      const options = resourcesFor(role, resources);
+      const own = firstOf(options, (option) => placeAlike(option, role?.count ?? numNodes, candidates, taken, role));
+      if (!own) return [];
+      nodes.push(...own);
     }
-    // Ranks follow the order in which the hosts are listed.
-    nodes.sort((a, b) => candidates.indexOf(a.offer) - candidates.indexOf(b.offer));
     return [{ resources, infra, nodes, hourlyCost: nodes.reduce((sum, node) => sum + node.offer.hourlyCost, 0) }];
   });
   return placements.sort((a, b) => a.hourlyCost - b.hourlyCost);
+}
+
+function firstOf<T>(options: readonly Resources[], attempt: (option: Resources) => T | undefined): T | undefined {
+  return options.reduce<T | undefined>((found, option) => found ?? attempt(option), undefined);
+}
+
+/** Each gets a machine of its own, though nodes of other roles may be on it too. */
+function placeAlike(
+  resources: Resources,
+  count: number,
+  offers: readonly Offer[],
+  claims: readonly Claim[],
+  role: Role | undefined,
+): PlacedNode[] | undefined {
+  const nodes: PlacedNode[] = [];
+  while (nodes.length < count) {
+    const taken = [...claims, ...nodes.map((node) => node.claim)];
+    const open = offers.filter(
+      (offer) => offer.stackable || !nodes.some((node) => node.offer.machine === offer.machine),
+    );
+    const [best] = open
+      .flatMap((offer) => placeNode(resources, offer, taken) ?? [])
+      .map((node) => ({ node, drawbacks: drawbacks(node, taken) }))
+      .sort((a, b) => a.drawbacks.map((value, at) => value - (b.drawbacks[at] ?? 0)).find(Boolean) ?? 0);
+    if (!best) return undefined;
+    nodes.push(role ? { ...best.node, claim: { ...best.node.claim, resources } } : best.node);
+  }
+  // Ranks follow the order in which the hosts are listed.
+  return nodes.sort((a, b) => offers.indexOf(a.offer) - offers.indexOf(b.offer));
 }
 
 /** Weightiest first: GPUs that others are using, then neighbours, then GPUs that would stand idle beside a CPU job. */
@@ -93,21 +117,25 @@ function drawbacks({ offer, claim }: PlacedNode, claims: readonly Claim[]): numb
 // As in SkyPilot, which keeps a long queue from starting all at once.
 const defaultJobCpus = 0.5;
 
-/** What a job with `resources` takes on each of `numNodes` nodes, or undefined if the cluster could never give it. */
-export function demandOn(
+/** What a job with `resources` takes on each of its nodes, or undefined if the cluster could never give it. */
+export function demandsOn(
   nodes: readonly Pick<PlacedNode, "offer" | "capacity">[],
   resources: Resources,
   numNodes: number,
-): Demand | undefined {
-  const { cpus, memory, accelerator } = resources;
-  const demand = {
-    cpus: cpus?.amount ?? Math.min(defaultJobCpus, ...nodes.map(({ capacity }) => capacity.cpus)),
-    gpus: accelerator?.count ?? 0,
-  };
-  const able = nodes.filter(({ offer, capacity }) => {
+  roles?: readonly Role[],
+): Demand[] | undefined {
+  const defaultCpus = Math.min(defaultJobCpus, ...nodes.map(({ capacity }) => capacity.cpus));
+  const wanted = rolesByNode(numNodes, roles);
+  const demands: Demand[] = [];
+  for (const { offer, capacity } of nodes) {
+    if (demands.length === numNodes) break;
     const gpus = offer.gpus.filter((gpu) => capacity.gpus.some(({ id }) => id === gpu.id));
-    const rightGpus = !accelerator || gpus.every((gpu) => gpuMatches(accelerator.name, gpu));
-    return rightGpus && (memory?.amount ?? 0) <= offer.memoryGb && allot(capacity, demand) !== undefined;
-  });
-  return able.length >= numNodes ? demand : undefined;
+    const met = firstOf(resourcesFor(wanted[demands.length], resources), ({ cpus, memory, accelerator }) => {
+      const demand = { cpus: cpus?.amount ?? defaultCpus, gpus: accelerator?.count ?? 0 };
+      const rightGpus = !accelerator || gpus.every((gpu) => gpuMatches(accelerator.name, gpu));
+      return rightGpus && (memory?.amount ?? 0) <= offer.memoryGb && allot(capacity, demand) ? demand : undefined;
+    });
+    if (met) demands.push(met);
+  }
+  return demands.length === numNodes ? demands : undefined;
 }

@@ -1,13 +1,18 @@
 import { SkyliftError } from "../base/errors.js";
 import { plural } from "../base/format.js";
 import { describeResources, type Resources } from "../task/resources.js";
+import { type Role, resourcesFor } from "../task/roles.js";
 import { countGpus } from "./gpu-names.js";
 import type { Claim, Offer } from "./offer.js";
 import { placeCluster, unclaimed } from "./placement.js";
 
 const maxListed = 20;
 
-export function describeRequest(options: readonly Resources[], numNodes: number): string {
+export function describeRequest(options: readonly Resources[], numNodes: number, roles?: readonly Role[]): string {
+  if (roles) {
+    const own = (role: Role): Resources[] => options.flatMap((option) => resourcesFor(role, option));
+    return roles.map((role) => `${describeRequest(own(role), role.count)} as ${role.name}`).join("; ");
+  }
   const kinds = [...new Set(options.map(describeResources))].filter(Boolean);
   return plural(numNodes, "node") + (kinds.length > 0 ? ` with ${kinds.join(" or ")}` : "");
 }
@@ -38,15 +43,18 @@ function describeOffer(offer: Offer, claims: readonly Claim[]): string {
 /** Says why nothing fits, and lists what there is. Its code tells whether waiting could help. */
 export function explainShortage(
   tried: readonly { resources: Resources; offers: Offer[] }[],
-  numNodes: number,
+  { numNodes, roles }: { numNodes: number; roles?: readonly Role[] },
   claims: readonly Claim[],
   unreachable: readonly string[],
 ): SkyliftError {
   const request = describeRequest(
     tried.map(({ resources }) => resources),
     numNodes,
+    roles,
   );
-  const onlyBusy = tried.some(({ resources, offers }) => placeCluster(resources, numNodes, offers, []).length > 0);
+  const onlyBusy = tried.some(
+    ({ resources, offers }) => placeCluster(resources, numNodes, offers, [], roles).length > 0,
+  );
   const machines = [...new Set(tried.flatMap(({ offers }) => offers.map((offer) => describeOffer(offer, claims))))];
   if (machines.length === 0) return new SkyliftError("unreachable", unreachable.join("\n"));
   const lines = [

@@ -1,4 +1,3 @@
-import { isFramework } from "../frameworks/index.js";
 import type { Task } from "../task/parse.js";
 import { formatPath, type Path, type Problems } from "../task/problems.js";
 import type { Resources } from "../task/resources.js";
@@ -19,7 +18,7 @@ const optionalResources = [
 
 export type ResourceField = keyof typeof essentialResources | (typeof optionalResources)[number];
 
-const essentialFields = ["volumes", "service", "roles", "managed_secrets"] as const;
+const essentialFields = ["volumes", "service", "managed_secrets"] as const;
 /** Each is for one command. */
 const specialFields = { pool: "jobs pool apply", sweep: "sweep launch", depends_on: "jobs launch" } as const;
 export type SpecialField = keyof typeof specialFields;
@@ -35,7 +34,11 @@ function isSet(value: unknown): boolean {
 }
 
 /** Names each field of the task that no provider of this version can honour. */
-export function checkTaskSupport({ fields, locate }: Task, takes: readonly SpecialField[], problems: Problems): void {
+export function checkTaskSupport(
+  { fields, minNodes, locate }: Task,
+  takes: readonly SpecialField[],
+  problems: Problems,
+): void {
   const refuse = (path: Path, what: string, fix: string): void =>
     problems.error(locate(path), `${formatPath(path)}: this version of Skylift cannot run ${what}. ${fix}`);
   const warn = (path: Path): void =>
@@ -52,8 +55,11 @@ export function checkTaskSupport({ fields, locate }: Task, takes: readonly Speci
       );
     }
   }
-  if (fields.framework && !isFramework(fields.framework)) {
-    refuse(["framework"], fields.framework, "Use torch or jax, or start the processes in `run`.");
+  if (minNodes !== undefined && !takes.includes("depends_on")) {
+    problems.error(
+      locate(["num_nodes"]),
+      "num_nodes: only `skylift jobs launch` takes a range, and not on a pool. Use that, or give one number.",
+    );
   }
   if (Array.isArray(fields.secrets) && fields.secrets.length > 0) {
     refuse(["secrets"], "a task that names a secrets provider", 'Write "NAME:" for each, and pass --secret NAME.');

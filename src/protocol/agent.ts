@@ -1,5 +1,6 @@
 // What the server and an agent say to each other. The server always runs the agent of its own
 // build, so these messages need no version; the agent's journal has one.
+import type { RoleName } from "../task/roles.js";
 import type { Access, CheckpointCall, CheckpointSpec, FolderCalls, MountOrder } from "./storage.js";
 import type { SyncBatch, SyncEntry, SyncPiece, SyncSource, SyncWant } from "./sync.js";
 
@@ -15,14 +16,57 @@ export interface Capacity {
   gpus: { id: string; share: number }[];
 }
 
-export type FrameworkName = "torch" | "jax";
+export type FrameworkName = "torch" | "jax" | "tensorflow" | "keras" | "ray";
+
+/** Bash that each rank runs around the task's `run`. */
+export interface PluginScripts {
+  start?: string;
+  stop?: string;
+  ranks?: "gpu" | "node";
+}
+
+export type Plugin = FrameworkName | PluginScripts;
+export type Stack = Plugin | Plugin[];
+
+interface Run {
+  script: string;
+  env: Record<string, string>;
+  nodeRank: number;
+  ips: string[];
+  framework?: Stack;
+  /** For each of the gang's nodes. Without it, all have as many ranks as `framework` wants on this one. */
+  layout?: { ranks: number; role?: RoleName }[];
+  /** Each rank sees only its share of the node's GPUs. */
+  splitsGpus?: boolean;
+  /** Set on an auxiliary node: how long it may go on once it is dismissed. */
+  graceMs?: number;
+  /** The node whose files this one is to see. */
+  observes?: number;
+}
+
+/** A file of a job's, by its path in the job's folder. */
+export type MirrorEntry = [path: string, size: number, stamp: string];
+
+/** What an observer asks of the chief's node. */
+export interface MirrorCalls {
+  /** Oldest first. Waits until the list's digest is another. */
+  files(params: { unless: string }): { digest: string; entries: MirrorEntry[] };
+  /** A piece from `offset` on, and the file's stamp once it was read. Null if the file is gone. */
+  piece(params: { path: string; offset: number }): { bytes: Uint8Array; stamp: string } | null;
+}
+
+export interface MirrorCall {
+  job: number;
+  method: keyof MirrorCalls;
+  params: unknown;
+}
 
 /** One node's part of a job. */
 export interface Assignment {
   job: number;
   setup?: { script: string; env: Record<string, string> };
   /** Missing on a node that only runs `setup`. */
-  run?: { script: string; env: Record<string, string>; nodeRank: number; ips: string[]; framework?: FrameworkName };
+  run?: Run;
   /** Never written to the node's disk. */
   secrets: Record<string, string>;
   /** Folders to make before it starts, each with the variable that gets its path. */
@@ -79,6 +123,8 @@ export interface JobReport {
   timedOutAt?: number;
   /** It was stopped before every script had run to its end. */
   interrupted?: boolean;
+  /** It is auxiliary and the others have succeeded, so being stopped is no failure. */
+  dismissed?: boolean;
   /** What went wrong with its mounts or checkpoints. */
   faults?: { at: number; reason: string }[];
   notices?: string[];
@@ -94,7 +140,17 @@ export interface AgentCalls {
    * Gives how many bytes of output the job has so far.
    */
   submit(params: { assignment: Assignment; started: boolean }): number;
-  release(params: { job: number; port: number }): null;
+  /** `ports` has a free one for each of the gang's nodes. */
+  release(params: { job: number; ports: number[] }): null;
+  /** Starts an auxiliary node's grace period. */
+  dismiss(params: { job: number }): null;
+  mirror(params: MirrorCall): unknown;
+  /** Joins a tunnel of the channel to the socket of a rank's function worker. Waits for one to listen. */
+  openTunnel(params: { job: number; rank: number; tunnel: number }): null;
+  /** Returns once the worker can read all that was sent before, and all that it had written has been passed on. */
+  flushTunnel(params: { tunnel: number }): null;
+  /** Signals the process group of a worker of the job. */
+  signalWorker(params: { job: number; pid: number; signal: "SIGINT" | "SIGKILL" }): null;
   /** Output from `offset` on. Waits for some; empty once there will be no more. No `rank` means setup's. */
   read(params: { job: number; rank?: number; offset: number }): Uint8Array;
   /**
@@ -150,4 +206,5 @@ export interface ServerCalls extends FolderCalls {
   progress(params: { id: string; done: number; total: number }): null;
   /** Passes a call on to another node of the job. */
   relay(params: CheckpointCall & { node: number }): unknown;
+  relayMirror(params: MirrorCall & { node: number }): unknown;
 }

@@ -27,6 +27,22 @@ type Frame =
   | [kind: "result", id: number, result: unknown]
   | [kind: "error", id: number, code: ErrorCode, message: string];
 
+/** A plain stream of bytes inside a channel. */
+export interface Tunnel {
+  write(pieces: readonly Uint8Array[]): void;
+  close(): void;
+}
+
+export interface TunnelEnd {
+  onBytes(bytes: Buffer): void;
+  /** The other side has closed the tunnel, or the channel has ended. */
+  onClose(): void;
+}
+
+/** In a length, marks a tunnel's bytes, which follow the tunnel's 4-byte id. No bytes close it. */
+const tunnelBit = 2 ** 31;
+const joinUpToBytes = 8192;
+
 const packr = new Packr({ useRecords: false, int64AsType: "number" });
 
 /**
@@ -43,6 +59,9 @@ export class Channel<Remote extends Methods<Remote>, Local extends Methods<Local
   private lastId = 0;
   private chunks: Buffer[] = [];
   private buffered = 0;
+  private readonly tunnels = new Map<number, TunnelEnd>();
+  /** The tunnel whose bytes are arriving, and how many more will. */
+  private passing = { id: 0, left: 0 };
 
   /** `place` is this side's folder, for the message about a full disk. */
   constructor(
@@ -78,6 +97,21 @@ export class Channel<Remote extends Methods<Remote>, Local extends Methods<Local
     this.send(["call", 0, method, params]);
   }
 
+  /** Both sides open it under the same id. */
+  tunnel(id: number, end: TunnelEnd): Tunnel {
+    if (this.isOpen) this.tunnels.set(id, end);
+    else queueMicrotask(() => end.onClose());
+    return {
+      write: (pieces) => {
+        const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
+        if (length > 0 && this.tunnels.has(id)) this.pass(id, pieces, length);
+      },
+      close: () => {
+        if (this.tunnels.delete(id)) this.pass(id, [], 0);
+      },
+    };
+  }
+
   close(reason: string): void {
     if (this.closeReason) return;
     this.closeReason = new SkyliftError("unreachable", reason);
@@ -85,6 +119,9 @@ export class Channel<Remote extends Methods<Remote>, Local extends Methods<Local
     this.output.destroy();
     for (const { reject } of this.open.values()) reject(this.closeReason);
     this.open.clear();
+    const ends = [...this.tunnels.values()];
+    this.tunnels.clear();
+    for (const end of ends) end.onClose();
     this.onClosed(this.closeReason);
   }
 
@@ -102,24 +139,67 @@ export class Channel<Remote extends Methods<Remote>, Local extends Methods<Local
     this.output.uncork();
   }
 
+  private pass(id: number, pieces: readonly Uint8Array[], length: number): void {
+    const joins = length <= joinUpToBytes;
+    const head = Buffer.allocUnsafe(joins ? 8 + length : 8);
+    head.writeUInt32BE(tunnelBit + length);
+    head.writeUInt32BE(id, 4);
+    if (joins) {
+      let at = 8;
+      for (const piece of pieces) {
+        head.set(piece, at);
+        at += piece.length;
+      }
+      this.output.write(head);
+      return;
+    }
+    this.output.cork();
+    for (const piece of [head, ...pieces]) this.output.write(piece);
+    this.output.uncork();
+  }
+
   private receive(chunk: Buffer): void {
     trimMemoryWhenQuiet();
     this.chunks.push(chunk);
     this.buffered += chunk.length;
     this.bytesReceived += chunk.length;
     try {
-      while (this.buffered >= 4 && this.isOpen) {
-        const end = 4 + this.head(4).readUInt32BE();
-        if (end - 4 > maxFrameBytes) throw new Error("frame too long");
-        if (this.buffered < end) return;
-        const bytes = this.head(end);
-        this.chunks.splice(0, 1, ...(bytes.length > end ? [bytes.subarray(end)] : []));
-        this.buffered -= end;
-        this.dispatch(packr.unpack(bytes.subarray(4, end)));
-      }
+      while (this.isOpen && this.readNext());
     } catch {
       this.close("the connection carried bytes that are not Skylift's");
     }
+  }
+
+  /** False if more must arrive first. A tunnel's bytes are handed on as they come, uncopied. */
+  private readNext(): boolean {
+    const { passing } = this;
+    if (passing.left > 0 && this.buffered > 0) {
+      const bytes = this.take(Math.min(passing.left, this.head(1).length));
+      passing.left -= bytes.length;
+      this.tunnels.get(passing.id)?.onBytes(bytes);
+      return true;
+    }
+    if (this.buffered < 4) return false;
+    const length = this.head(4).readUInt32BE();
+    if (length >= tunnelBit) {
+      if (this.buffered < 8) return false;
+      [passing.id, passing.left] = [this.take(8).readUInt32BE(4), length - tunnelBit];
+      const end = passing.left === 0 ? this.tunnels.get(passing.id) : undefined;
+      if (end && this.tunnels.delete(passing.id)) end.onClose();
+      return true;
+    }
+    if (length > maxFrameBytes) throw new Error("frame too long");
+    if (this.buffered < 4 + length) return false;
+    this.dispatch(packr.unpack(this.take(4 + length).subarray(4)));
+    return true;
+  }
+
+  private take(count: number): Buffer {
+    const bytes = this.head(count);
+    this.buffered -= count;
+    if (bytes.length === count) return this.chunks.shift() as Buffer;
+    this.chunks[0] = bytes.subarray(count);
+    return bytes.subarray(0, count);
   }
 
   /** The first chunk, joined with the rest if it is shorter than `bytes`. */

@@ -49,7 +49,7 @@ const attemptInfo = z.object({
   submitted_at: time,
   started_at: time.nullable(),
   ended_at: time.nullable(),
-  end: z.enum(["succeeded", "failed", "lost", "cancelled"]).nullable(),
+  end: z.enum(["succeeded", "failed", "lost", "resized", "cancelled"]).nullable(),
   exit_code: z.number().nullable(),
   reason: z.string().nullable(),
 });

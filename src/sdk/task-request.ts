@@ -1,17 +1,22 @@
 import { resolve } from "node:path";
 import { expandTilde } from "../base/home.js";
 import { readTextFile } from "../base/text-file.js";
+import type { PluginScripts } from "../protocol/agent.js";
 import type { TaskRequest } from "../protocol/api.js";
 import { parseEnvFile } from "../task/env-file.js";
 import type { TaskOverrides } from "../task/overrides.js";
+import type { RoleName } from "../task/roles.js";
 
 /** The path of a task file, or the same fields as an object. */
 export type TaskInput = string | TaskFields;
 
+/** One that is built in, by name, or scripts of your own. */
+type Framework = string | PluginScripts;
+
 /** A task's fields, under their names in the file. The server checks them all. */
 export interface TaskFields {
   name?: string;
-  num_nodes?: number;
+  num_nodes?: number | { min: number; max: number };
   resources?: Record<string, unknown>;
   workdir?: string | { url: string; ref?: string };
   file_mounts?: Record<string, unknown>;
@@ -21,7 +26,13 @@ export interface TaskFields {
   run?: string;
   checkpoint?: boolean | { store?: string; keep?: number; from?: string | number; auto?: string | number };
   depends_on?: string | string[] | Record<string, (string | { from: string; to?: string; size_gb?: number })[] | null>;
-  framework?: string;
+  framework?: Framework | Framework[];
+  roles?: Partial<
+    Record<
+      RoleName,
+      { count?: number; resources?: Record<string, unknown>; run?: string; grace?: string | number } | null
+    >
+  >;
   limits?: { runtime?: string | number; cost?: number };
   [field: string]: unknown;
 }

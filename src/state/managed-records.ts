@@ -4,11 +4,11 @@ import type { Halving } from "../search/halving.js";
 import type { Search } from "../search/index.js";
 import type { Params } from "../search/space.js";
 import type { Config } from "../task/config.js";
-import type { JobSpec, Owned } from "./records.js";
+import type { LooseSpec, Owned } from "./records.js";
 
 /** A task as it was submitted: all that is needed to run it later, on nodes that are yet to be chosen. */
 export interface Recipe extends Request {
-  spec: Omit<JobSpec, "demand" | "gpuName">;
+  spec: LooseSpec;
   /** The submitter's settings for finding machines. */
   config: Pick<Config, "allowed_clouds" | "provision" | "ssh">;
 }
@@ -50,7 +50,7 @@ export interface Attempt {
   nodes: string[];
   submittedAt: number;
   /** The rest is set when it has ended. */
-  end?: "succeeded" | "failed" | "lost" | "cancelled";
+  end?: "succeeded" | "failed" | "lost" | "resized" | "cancelled";
   startedAt?: number | null;
   endedAt?: number;
   exitCode?: number | null;

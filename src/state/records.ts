@@ -1,10 +1,11 @@
 import type { PlacedNode } from "../plan/placement.js";
-import type { Assignment, Capacity, Demand, FrameworkName } from "../protocol/agent.js";
+import type { Assignment, Capacity, Demand, Stack } from "../protocol/agent.js";
 import type { Autostop, JobInfo } from "../protocol/api.js";
 import type { ClusterStatus, JobStatus } from "../protocol/status.js";
 import type { CheckpointSpec, Mount } from "../protocol/storage.js";
 import type { Machine } from "../providers/provider.js";
 import type { Resources } from "../task/resources.js";
+import type { Role } from "../task/roles.js";
 
 export interface Owned {
   owner: string;
@@ -70,9 +71,18 @@ export interface JobSpec {
   setup?: string;
   run?: string;
   envs: Record<string, string>;
-  framework?: FrameworkName;
+  framework?: Stack;
   numNodes: number;
+  roles?: Role[];
   demand: Demand;
+  /** For each node, where roles make them differ. */
+  demands?: Demand[];
+  /** Set if its ranks are function workers, which are of no use without their caller's connection. */
+  workers?: {
+    /** Ranks on each node. Without it, the framework decides. */
+    slots?: number;
+    splitsGpus: boolean;
+  };
   gpuName?: string;
   runtimeMs?: number;
   graceMs: number;
@@ -90,6 +100,12 @@ export interface JobSpec {
   hosts?: string;
   buckets?: BucketSpec[];
   checkpoint?: CheckpointSpec & { isNamed: boolean };
+}
+
+/** A spec that has yet to be fitted to a cluster. */
+export interface LooseSpec extends Omit<JobSpec, "demand" | "demands" | "gpuName"> {
+  /** Without GPUs it has a slot for each CPU. Where nodes share a machine, this many share its CPUs. */
+  sharesCpusWith?: number;
 }
 
 export interface JobOutcome {
@@ -120,7 +136,7 @@ export interface JobRecord extends Owned {
   allotments: (Capacity | null)[] | null;
   notices: string[];
   outcome: JobOutcome | null;
-  /** Some of its nodes are being taken away, at `deadline`. */
+  /** Some of its nodes are being taken away, at `deadline`. With none, it is making way for a larger attempt. */
   preemption: { at: number; deadline: number; nodes: number[] } | null;
   submittedAt: number;
   startedAt: number | null;

@@ -47,6 +47,16 @@ export class Store {
     });
   }
 
+  /** Makes `nodes` the cluster's, in that order, and deletes the `vacant` ones. */
+  async regroupNodes(clusterId: string, nodes: NodeRecord[], vacant: NodeRecord[]): Promise<void> {
+    await this.db.transaction().execute(async (transaction) => {
+      for (const { id } of vacant) await transaction.deleteFrom("nodes").where("id", "=", id).execute();
+      for (const [rank, { id }] of nodes.entries())
+        await transaction.updateTable("nodes").set({ clusterId, rank }).where("id", "=", id).execute();
+    });
+    for (const [rank, node] of nodes.entries()) Object.assign(node, { clusterId, rank });
+  }
+
   async updateCluster(cluster: ClusterRecord, change: Partial<ClusterRecord>): Promise<void> {
     await this.db.updateTable("clusters").set(toRow(change)).where("id", "=", cluster.id).execute();
     Object.assign(cluster, change);

@@ -3,6 +3,7 @@ import { applyOverrides, type TaskOverrides } from "./overrides.js";
 import { checkPipeline, maxTasks } from "./pipeline.js";
 import { type Path, type Position, Problems } from "./problems.js";
 import { type Alternatives, expandResources } from "./resources.js";
+import { type Role, readRoles } from "./roles.js";
 import { resourcesSchema } from "./schema/resources.js";
 import { type Header, headerSchema, taskSchema, type WrittenTask } from "./schema/task.js";
 import { dropEmpty, modernize } from "./spellings.js";
@@ -15,6 +16,9 @@ export interface Task {
   /** The fields that were set, under their names in the file. */
   fields: WrittenTask;
   numNodes: number;
+  /** Set if it can do with fewer. */
+  minNodes?: number;
+  roles?: Role[];
   resources: Alternatives;
   envs: Record<string, string>;
   secrets: Record<string, string>;
@@ -83,10 +87,14 @@ function parseTask(tree: Tree, overrides: TaskOverrides, problems: Problems): Ta
   readSweepParams(tree, problems);
   const fields = check(taskSchema, tree, problems);
   if (!fields) return undefined;
-  const roleNodes = Object.values(fields.roles ?? {}).reduce((sum, role) => sum + (role?.count ?? 1), 0);
+  const roles = readRoles(fields.roles);
+  const { num_nodes: nodes = roles?.reduce((sum, { count }) => sum + count, 0) ?? 1 } = fields;
+  const { min, max } = typeof nodes === "number" ? { min: nodes, max: nodes } : nodes;
   return {
     fields,
-    numNodes: fields.num_nodes ?? Math.max(1, roleNodes),
+    numNodes: max,
+    minNodes: min < max ? min : undefined,
+    roles,
     resources: expandResources(fields.resources),
     envs: Object.fromEntries(envs.values),
     secrets: Object.fromEntries(secrets.values),

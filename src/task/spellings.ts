@@ -19,7 +19,9 @@ export function modernize(task: Mapping, problems: Problems): void {
     if (experimental.entries.size === 0) task.entries.delete("experimental");
   }
   move(task, "dependson", task, "depends_on");
-  for (const resources of resourceMaps(task)) {
+  const roles = childOf(task, "roles");
+  const owners = [task, ...(roles?.kind === "map" ? [...roles.entries.values()].map(({ value }) => value) : [])];
+  for (const resources of owners.flatMap(resourceMaps)) {
     move(resources, "gpus", resources, "accelerators");
     move(resources, "spot_recovery", resources, "job_recovery", "resources.spot_recovery");
   }
@@ -32,7 +34,7 @@ export function dropEmpty(map: Tree | undefined, known: object): void {
 }
 
 /** `resources` and each of its alternatives. */
-export function resourceMaps(task: Mapping): Mapping[] {
+export function resourceMaps(task: Tree): Mapping[] {
   const resources = childOf(task, "resources");
   const lists = ["any_of", "ordered"].map((key) => childOf(resources, key));
   const alternatives = lists.flatMap((list) => (list?.kind === "list" ? list.items : []));

@@ -196,6 +196,9 @@ export class Machines {
     const agent = {
       call,
       notify: (method: string, params: unknown) => void call(method, params).catch(() => {}),
+      tunnel() {
+        throw new Error("No simulated job has function workers");
+      },
       isOpen: true,
       bytesReceived: 0,
       closed: new Promise<SkyliftError>((resolve) => (onClosed = resolve)),

@@ -10,25 +10,31 @@ function attempt<T>(read: () => T, otherwise: T): T {
   }
 }
 
-/** Whether any process that can be seen has a file below `folder` open, or mapped, for writing. */
-export function hasWriters(folder: string): boolean {
+/** The files below `folder` that any process that can be seen has open, or mapped, for writing. */
+export function filesBeingWritten(folder: string): string[] {
   if (!existsSync("/proc/self/fdinfo")) {
-    return /^a[wu]/m.test(spawnSync("lsof", ["-Fa", "+D", folder], { encoding: "utf8" }).stdout ?? "");
+    const listing = spawnSync("lsof", ["-Fan", "+D", folder], { encoding: "utf8" }).stdout ?? "";
+    return [...listing.matchAll(/^a[wu]\nn(.*)/gm)].map(([, file = ""]) => file);
   }
-  const writes = (pid: string, fd: string): boolean => {
-    if (!readlinkSync(`/proc/${pid}/fd/${fd}`).startsWith(`${folder}/`)) return false;
+  const written = (pid: string, fd: string): string[] => {
+    const file = readlinkSync(`/proc/${pid}/fd/${fd}`);
+    if (!file.startsWith(`${folder}/`)) return [];
     const [, flags = "0"] = /^flags:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/fdinfo/${fd}`, "latin1")) ?? [];
-    return (Number.parseInt(flags, 8) & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
+    return Number.parseInt(flags, 8) & (constants.O_WRONLY | constants.O_RDWR) ? [file] : [];
   };
-  const maps = (pid: string): boolean =>
+  const mapped = (pid: string): string[] =>
     readFileSync(`/proc/${pid}/maps`, "utf8")
       .split("\n")
-      .some((line) => line.includes(` ${folder}/`) && / .w.s /.test(line));
+      .filter((line) => line.includes(` ${folder}/`) && / .w.s /.test(line))
+      .map((line) => line.slice(line.indexOf(` ${folder}/`) + 1));
   return readdirSync("/proc")
     .filter((name) => /^\d+$/.test(name))
-    .some(
-      (pid) =>
-        attempt(() => readdirSync(`/proc/${pid}/fd`), []).some((fd) => attempt(() => writes(pid, fd), false)) ||
-        attempt(() => maps(pid), false),
-    );
+    .flatMap((pid) => [
+      ...attempt(() => readdirSync(`/proc/${pid}/fd`), []).flatMap((fd) => attempt(() => written(pid, fd), [])),
+      ...attempt(() => mapped(pid), []),
+    ]);
+}
+
+export function hasWriters(folder: string): boolean {
+  return filesBeingWritten(folder).length > 0;
 }

@@ -6,7 +6,7 @@ import type { ClusterRecord, NodeRecord } from "../../state/records.js";
 import { folderHandlers } from "../../storage/folder.js";
 import type { Context } from "../context.js";
 import { JobQueue } from "../jobs/queue.js";
-import { type AgentHandlers, Link } from "../nodes/link.js";
+import { type Agent, type AgentHandlers, Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
 import { type Grant, grantsOf, permits } from "../storage/grants.js";
 import { ClusterMounts } from "../storage/mounts.js";
@@ -42,7 +42,7 @@ export class Cluster {
       () => this.step(),
       () => this.changed.notify(),
     );
-    this.mounts = new ClusterMounts(context, provider, record, nodes.length);
+    this.mounts = new ClusterMounts(context, provider, record, nodes);
     this.links = nodes.map((node) => this.linkTo(node));
     const onEmpty = (): void => {
       if (record.autostop?.wait_for !== "none") this.lastBusyAt = context.clock.now();
@@ -92,6 +92,15 @@ export class Cluster {
     await old?.close();
   }
 
+  /** Makes these its nodes, once they are stored as such. No job may be under way. */
+  async setNodes(nodes: NodeRecord[]): Promise<void> {
+    const links = nodes.map((node) => this.links.find((link) => link.node === node) ?? this.linkTo(node));
+    const dropped = this.links.filter((link) => !links.includes(link));
+    this.nodes.splice(0, Infinity, ...nodes);
+    this.links.splice(0, Infinity, ...links);
+    await Promise.all(dropped.map((link) => link.close()));
+  }
+
   private linkTo(node: NodeRecord): Link {
     return new Link(this.context, this.provider, node, {
       hello: () => ({ cluster: this.record.name, jobs: [...this.queue.gangs.keys()] }),
@@ -102,15 +111,17 @@ export class Cluster {
 
   private handlersFor(node: NodeRecord): AgentHandlers {
     const { gangs } = this.queue;
+    const agentOf = (job: number, rank: number): Agent => {
+      const gang = gangs.get(job);
+      if (!gang) throw new SkyliftError("conflict", "The job has ended.");
+      return gang.agentOf(rank);
+    };
     return {
       ...folderHandlers(this.mounts.root, (path, changes) => permits(this.grants, path, changes)),
       report: (report) => gangs.get(report.job)?.onReport(node.rank, report) ?? null,
       progress: (params) => this.mounts.onProgress(params),
-      relay(call) {
-        const gang = gangs.get(call.job);
-        if (!gang) throw new SkyliftError("conflict", "The job has ended.");
-        return gang.relay(call);
-      },
+      relay: ({ node: rank, ...call }) => agentOf(call.job, rank).call("checkpoint", call),
+      relayMirror: ({ node: rank, ...call }) => agentOf(call.job, rank).call("mirror", call),
     };
   }
 

@@ -141,7 +141,7 @@ export class Fleet {
       if (record.goal !== "stopped" || record.status !== "STOPPED") throw goingAway(record);
       const claims = this.claims();
       const placed = nodes.map((node) => {
-        const fresh = placeNode(record.resources, node.offer, claims);
+        const fresh = placeNode(node.claim.resources ?? record.resources, node.offer, claims);
         if (!fresh) {
           throw new SkyliftError(
             "no_capacity",
@@ -152,7 +152,10 @@ export class Fleet {
         return { node, fresh };
       });
       for (const { node, fresh } of placed) {
-        await this.context.store.updateNode(node, { claim: fresh.claim, capacity: fresh.capacity });
+        await this.context.store.updateNode(node, {
+          claim: { ...node.claim, ...fresh.claim },
+          capacity: fresh.capacity,
+        });
       }
       cluster.failure = undefined;
       await cluster.update({ goal: "up", status: "INIT", held: null });
@@ -230,6 +233,14 @@ export class Fleet {
     const closed = vacant.map((node) => cluster.swap(node));
     this.adopt(grave, moved, []);
     await Promise.all(closed);
+  }
+
+  /** Closes the cluster's `vacant` places, and gives it the nodes of `spare`, which is left with none. */
+  async regroup(cluster: Cluster, vacant: NodeRecord[], spare?: Cluster): Promise<void> {
+    const nodes = [...cluster.nodes.filter((node) => !vacant.includes(node)), ...(spare?.nodes ?? [])];
+    await this.context.store.regroupNodes(cluster.record.id, nodes, vacant);
+    if (nodes.some(({ offer }) => !offer.dedicated)) this.sharingMachines.add(cluster);
+    await Promise.all([spare?.setNodes([]), cluster.setNodes(nodes)]);
   }
 
   setAutostop(cluster: Cluster, autostop: Autostop | null): Promise<void> {

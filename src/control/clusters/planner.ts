@@ -73,12 +73,22 @@ export function rank(
   { tried, unreachable }: Survey,
   claims: readonly Claim[],
 ): [Placement, ...Placement[]] {
-  const placements = tried.flatMap(({ resources, offers }) => {
-    const affordable = offers.filter(({ hourlyCost }) => hourlyCost <= (resources.max_hourly_cost ?? hourlyCost));
-    return placeCluster(resources, task.numNodes, affordable, claims);
-  });
+  const { roles, minNodes = task.numNodes } = task;
+  const withNodes = (count: number): Placement[] =>
+    tried.flatMap(({ resources, offers }) => {
+      const affordable = offers.filter(({ hourlyCost }) => hourlyCost <= (resources.max_hourly_cost ?? hourlyCost));
+      return placeCluster(resources, count, affordable, claims, roles);
+    });
+  // As many nodes as there is room for.
+  let [fewest, most] = [minNodes, task.numNodes];
+  while (fewest < most) {
+    const middle = Math.ceil((fewest + most) / 2);
+    if (withNodes(middle).length > 0) fewest = middle;
+    else most = middle - 1;
+  }
+  const placements = withNodes(fewest);
   const [best, ...rest] = task.resources.ordered ? placements : placements.sort((a, b) => a.hourlyCost - b.hourlyCost);
-  if (!best) throw explainShortage(tried, task.numNodes, claims, unreachable);
+  if (!best) throw explainShortage(tried, { numNodes: minNodes, roles }, claims, unreachable);
   return [best, ...rest];
 }
 

@@ -1,33 +1,8 @@
-import { ranksPerNode } from "../../frameworks/index.js";
+import { tensorboardScript } from "../../frameworks/tensorflow.js";
 import type { Assignment } from "../../protocol/agent.js";
-import type { StreamId } from "../../protocol/events.js";
-import type { ClusterRecord, JobRecord, JobSpec, NodeRecord } from "../../state/records.js";
-
-export function rankCount({ run, framework, demand, numNodes }: JobSpec): number {
-  return run === undefined ? 0 : numNodes * ranksPerNode(framework, demand.gpus);
-}
-
-/** The cluster's nodes that run the job's ranks, in order. */
-export function gangNodes({ allotments }: JobRecord): number[] {
-  return (allotments ?? []).flatMap((allotment, node) => (allotment ? node : []));
-}
-
-export function setsUp({ setup, setupOn }: JobSpec, node: number): boolean {
-  return setup !== undefined && (setupOn?.includes(node) ?? true);
-}
-
-/** Every stream that the job can have: `setup` runs on all of a cluster's nodes, `run` on the gang's. */
-export function streamsOf(job: JobRecord): StreamId[] {
-  const { framework, demand } = job.spec;
-  const perNode = ranksPerNode(framework, demand.gpus);
-  const setups = (job.allotments ?? []).flatMap((_, node): StreamId | [] =>
-    setsUp(job.spec, node) ? { stage: "setup", node, rank: node } : [],
-  );
-  const runs = gangNodes(job).flatMap((node, nodeRank) =>
-    Array.from({ length: perNode }, (_, local): StreamId => ({ stage: "run", node, rank: nodeRank * perNode + local })),
-  );
-  return [...setups, ...runs];
-}
+import type { ClusterRecord, JobRecord, NodeRecord } from "../../state/records.js";
+import { observes } from "../../task/roles.js";
+import { gangNodes, layoutOf, setsUp } from "./layout.js";
 
 /** As SkyPilot writes it in a task's id. */
 export const timestampOf = (ms: number): string => `${new Date(ms).toISOString().slice(0, -1).replace(/\D/g, "-")}000`;
@@ -49,10 +24,15 @@ export function assign(
   node: NodeRecord,
   { secrets, access }: Pick<Assignment, "secrets" | "access">,
 ): Assignment {
-  const { setup, run, envs, framework, numNodes, demand, runtimeMs, graceMs, checkpoint, folders, exports } = job.spec;
+  const { setup, run, envs, framework, numNodes, workers, runtimeMs, graceMs, checkpoint, folders, exports } = job.spec;
   const ipOf = (rank: number): string => nodes[rank]?.machine?.ip ?? "";
-  const ips = gangNodes(job).map(ipOf);
-  const nodeRank = gangNodes(job).indexOf(node.rank);
+  const gang = gangNodes(job);
+  const ips = gang.map(ipOf);
+  const nodeRank = gang.indexOf(node.rank);
+  const layout = layoutOf(job.spec);
+  const { role, demand = job.spec.demand } = layout[nodeRank] ?? {};
+  // An auxiliary node may never end, so no commit could wait for it.
+  const crew = gang.filter((_, at) => layout[at]?.role?.graceMs === undefined);
   const [, ...place] = cluster.infra.split("/");
   const env = (own: Record<string, string | number>): Record<string, string> => ({
     PYTHONUNBUFFERED: "1",
@@ -86,12 +66,22 @@ export function assign(
   return {
     job: job.number,
     setup: setsUp(job.spec, node.rank) ? { script: setup ?? "", env: setupEnv } : undefined,
-    run: run === undefined || nodeRank < 0 ? undefined : { script: run, env: runEnv, nodeRank, ips, framework },
+    run:
+      run === undefined || nodeRank < 0
+        ? undefined
+        : {
+            script: role?.run ?? (role?.name === "tensorboard" ? tensorboardScript : run),
+            ...{ env: runEnv, nodeRank, ips, framework },
+            layout: layout.map((position) => ({ ranks: position.ranks, role: position.role?.name })),
+            splitsGpus: workers?.splitsGpus,
+            graceMs: role?.graceMs,
+            observes: observes(role?.name) ? gang[0] : undefined,
+          },
     secrets,
     folders,
     exports,
     ...(checkpoint &&
-      nodeRank >= 0 && { checkpoint: { ...checkpoint, nodes: gangNodes(job), node: node.rank }, access }),
+      crew.includes(node.rank) && { checkpoint: { ...checkpoint, nodes: crew, node: node.rank }, access }),
     demand,
     // A lone node has nobody to wait for, so its agent runs the queue and needs no server for it.
     allotment: nodes.length === 1 ? undefined : (job.allotments?.[node.rank] ?? { cpus: 0, gpus: [] }),

@@ -7,7 +7,7 @@ import { JobFiles } from "../../state/job-files.js";
 import type { ClusterRecord, JobRecord } from "../../state/records.js";
 import type { Fleet } from "../clusters/fleet.js";
 import { describeJob } from "../views.js";
-import { rankCount, streamsOf } from "./assignment.js";
+import { rankCount, streamsOf } from "./layout.js";
 
 const progressMs = 200;
 const lastLineCount = 10;

@@ -3,13 +3,14 @@ import { formatList } from "../../base/format.js";
 import { Signal } from "../../base/signal.js";
 import type { Assignment, Capacity, JobReport } from "../../protocol/agent.js";
 import { activeJobStatuses, type JobStatus } from "../../protocol/status.js";
-import type { CheckpointCall } from "../../protocol/storage.js";
 import { JobFiles } from "../../state/job-files.js";
 import type { JobOutcome, JobRecord } from "../../state/records.js";
 import { noProgress } from "../../sync/transfer.js";
 import type { Context } from "../context.js";
+import type { Agent } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
-import { assign, gangNodes, setsUp } from "./assignment.js";
+import { assign } from "./assignment.js";
+import { gangNodes, rolesOf, setsUp } from "./layout.js";
 import { Member } from "./member.js";
 import { mergeOutputs } from "./outputs.js";
 import { type JobSecrets, needsStaging, type Site, Staging } from "./staging.js";
@@ -121,12 +122,12 @@ export class Gang {
     this.reconciler.poke();
   }
 
-  /** Passes a call about checkpoints from one of the job's nodes to another. */
-  relay({ node, ...call }: CheckpointCall & { node: number }): Promise<unknown> {
+  /** For passing a call from one of the job's nodes on to another. */
+  agentOf(node: number): Agent {
     const member = this.members?.find((other) => other.node === node);
     if (!member || member.lost) throw new SkyliftError("conflict", `${member?.name ?? "A node"} was lost.`);
     if (!member.link.agent) throw new SkyliftError("unreachable", `${member.name} cannot be reached.`);
-    return member.link.agent.call("checkpoint", call);
+    return member.link.agent;
   }
 
   async cancel(): Promise<void> {
@@ -144,7 +145,7 @@ export class Gang {
   /** The nodes go at `deadline`. Every rank is told at once, and has until then. */
   async preempt(nodes: number[], deadline: number): Promise<void> {
     const earlier = this.job.preemption ?? { at: this.context.clock.now(), deadline, nodes: [] };
-    if (nodes.every((node) => earlier.nodes.includes(node))) return;
+    if (this.job.preemption && nodes.every((node) => earlier.nodes.includes(node))) return;
     await this.save({ preemption: { ...earlier, nodes: [...new Set([...earlier.nodes, ...nodes])] } });
     this.staging.abort();
     this.poke();
@@ -256,6 +257,7 @@ export class Gang {
   private async supervise(members: Member[]): Promise<void> {
     this.giveUpOnSilent(members);
     const { cancelledAt, preemption, spec } = this.job;
+    const roles = rolesOf(this.job);
     // A plain job's node keeps such results, for its user to fetch.
     const parts = members.map(({ node, name, report, lost, aliveAt, lostResults }) => ({
       node,
@@ -264,20 +266,23 @@ export class Gang {
       lost,
       aliveAt,
       lostResults: lostResults && spec.attempt !== undefined,
+      isAuxiliary: roles.get(node)?.graceMs !== undefined,
     }));
     const view: GangView = { parts, cancelledAt, preemption, runtimeMs: spec.runtimeMs };
     const now = this.context.clock.now();
     const graceMs = preemption
       ? Math.max(0, Math.min(preemption.deadline - now, cancelledAt === null ? Infinity : spec.graceMs))
       : undefined;
-    const decision = decide(view, gangNodes(this.job)[0] ?? 0);
+    const decision = decide(view, gangNodes(this.job));
     if (decision.action === "end") this.ending ??= { kill: decision.kill };
     for (const member of members) {
       member.followLogs();
       if (this.ending)
         member.finish({ kill: this.ending.kill, now, graceMs, access: () => this.access() }, this.progress);
       else if (decision.action === "release" && member.report?.phase === "ready") {
-        member.link.agent?.notify("release", { job: this.job.number, port: decision.port });
+        member.link.agent?.notify("release", { job: this.job.number, ports: decision.ports });
+      } else if (decision.action === "dismiss" && member.report?.phase === "run" && !member.report.dismissed) {
+        member.link.agent?.notify("dismiss", { job: this.job.number });
       }
     }
     const fresh = new Set(

@@ -2,10 +2,10 @@ import { existsSync, realpathSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { SkyliftError } from "../../base/errors.js";
 import { expandTilde } from "../../base/home.js";
-import { isFramework } from "../../frameworks/index.js";
+import { completeStack } from "../../frameworks/index.js";
 import { checkTaskSupport, type SpecialField } from "../../plan/support.js";
 import type { TaskRequest } from "../../protocol/api.js";
-import type { JobSpec } from "../../state/records.js";
+import type { LooseSpec } from "../../state/records.js";
 import { splitCredentials } from "../../sync/git.js";
 import type { WrittenMount } from "../../task/buckets.js";
 import { type Config, loadConfig } from "../../task/config.js";
@@ -22,7 +22,7 @@ export interface Order {
   task: Task;
   config: Config;
   problems: Problems;
-  spec: Omit<JobSpec, "demand" | "gpuName">;
+  spec: LooseSpec;
   secrets: JobSecrets;
   mounts: WrittenMount[];
 }
@@ -109,12 +109,17 @@ function orderFor(
   const repository = gitWorkdir(task);
   const { url = "", login } = repository ? splitCredentials(repository.url) : {};
   const script = (text: string | undefined): string | undefined => (text?.trim() ? text : undefined);
+  const hasRoleScripts = task.roles?.some(({ run }) => run !== undefined);
+  for (const { name, run } of hasRoleScripts && !skips.includes("run") ? (task.roles ?? []) : []) {
+    if (name === "tensorboard" || (run ?? script(fields.run)) !== undefined) continue;
+    problems.error(locate(["roles", name]), `roles.${name} has nothing to run. Give it a \`run\`, or the task one.`);
+  }
   const spec = {
     setup: skips.includes("setup") ? undefined : script(fields.setup),
-    run: skips.includes("run") ? undefined : script(fields.run),
-    envs: task.envs,
-    framework: isFramework(fields.framework) ? fields.framework : undefined,
+    run: skips.includes("run") ? undefined : (script(fields.run) ?? (hasRoleScripts ? "" : undefined)),
+    ...completeStack(fields.framework, task.envs),
     numNodes: task.numNodes,
+    roles: task.roles,
     runtimeMs: fields.limits?.runtime,
     graceMs: config.timeouts.cancel_grace,
     git: repository && { url: /^[\w.@-]+:/.test(url) ? url : resolve(cwd, expandTilde(url)), ref: repository.ref },

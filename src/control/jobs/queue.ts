@@ -7,6 +7,7 @@ import type { Link } from "../nodes/link.js";
 import { Reconciler } from "../reconciler.js";
 import type { ClusterMounts } from "../storage/mounts.js";
 import { Gang, type GangHost } from "./gang.js";
+import { layoutOf } from "./layout.js";
 import { needsStaging } from "./staging.js";
 
 export const maxActiveJobs = 10_000;
@@ -132,7 +133,7 @@ export class JobQueue implements GangHost {
 
   /** Each node's part of the job, if it may start now. A gang gets all its nodes or none, so none can deadlock. */
   private allot({ job }: Gang, gangs: Gang[]): (Capacity | null)[] | undefined {
-    const { demand, numNodes, setup } = job.spec;
+    const { setup } = job.spec;
     if (this.links.length === 1) return [agentAllots];
     const holders = gangs.filter((gang) => gang.holdings.length > 0);
     if (holders.some((gang) => gang.isSettingUp) || (setup !== undefined && !this.links.every((link) => link.agent))) {
@@ -146,7 +147,8 @@ export class JobQueue implements GangHost {
           )
         : { cpus: -1, gpus: [] },
     );
-    return allotGang(free, demand, numNodes)?.map((part) => part ?? null);
+    const demands = layoutOf(job.spec).map(({ demand }) => demand);
+    return allotGang(free, demands)?.map((part) => part ?? null);
   }
 
   private keepHeartbeat(): void {

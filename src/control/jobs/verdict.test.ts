@@ -11,15 +11,15 @@ const part = (node: number, report?: Partial<JobReport>): Part => ({
 const ended = (node: number, code: number, at: number, stopped = false): Part =>
   part(node, { interrupted: stopped, ranks: [{ rank: node, startedAt: 0, exit: { code, at, stopped } }] });
 
-test("run is released only once every node is set up, on the leader's port", () => {
+test("run is released only once every node is set up, with each node's port", () => {
   const decision = (...phases: (JobReport["phase"] | undefined)[]) =>
-    decide({ parts: phases.map((phase, node) => part(node, phase && { phase })), cancelledAt: null }, 1);
+    decide({ parts: phases.map((phase, node) => part(node, phase && { phase })), cancelledAt: null }, [1, 0]);
   expect([decision("ready", "setup"), decision("ready", undefined), decision("run", "run")]).toEqual(
     Array(3).fill({ action: "wait" }),
   );
   // The second is after a crash between two nodes' releases.
   expect([decision("ready", "ready"), decision("run", "ready")]).toEqual(
-    Array(2).fill({ action: "release", port: 1001 }),
+    Array(2).fill({ action: "release", ports: [1001, 1000] }),
   );
 });
 
@@ -45,7 +45,7 @@ test("the blame goes to the earliest rank that failed by itself", () => {
       };
       const [first] = exits.filter(({ code, stopped }) => code !== 0 && !stopped).sort((a, b) => a.at - b.at);
       const { status, outcome } = judge(view);
-      expect(decide(view, 0)).toEqual({ action: "end", kill: status !== "SUCCEEDED" });
+      expect(decide(view, [0])).toEqual({ action: "end", kill: status !== "SUCCEEDED" });
       expect(status === "SUCCEEDED").toBe(exits.every(({ code, stopped }) => code === 0 && !stopped));
       if (first) {
         expect([status, outcome.exitCode, outcome.culprit]).toEqual([

@@ -17,6 +17,8 @@ export interface Part {
   aliveAt?: number;
   /** It was lost with results that a managed job cannot do without, so even its success does not count. */
   lostResults?: boolean;
+  /** The job does not wait for it. */
+  isAuxiliary?: boolean;
 }
 
 export interface GangView {
@@ -26,7 +28,8 @@ export interface GangView {
   runtimeMs?: number;
 }
 
-export type Decision = { action: "wait" } | { action: "release"; port: number } | { action: "end"; kill: boolean };
+export type Decision =
+  { action: "wait" | "dismiss" } | { action: "release"; ports: number[] } | { action: "end"; kill: boolean };
 
 const failed = (exit: Exit | undefined): exit is Exit => exit !== undefined && exit.code !== 0 && !exit.stopped;
 
@@ -43,6 +46,7 @@ export function describePreemption(
   parts: readonly Pick<Part, "node" | "name">[],
   { nodes }: { nodes: number[] },
 ): string {
+  if (nodes.length === 0) return "it was stopped to go on with more nodes";
   const names = parts.flatMap(({ node, name }) => (nodes.includes(node) ? name : []));
   return `${formatList(names)} ${names.length === 1 ? "was" : "were"} pre-empted`;
 }
@@ -50,19 +54,23 @@ export function describePreemption(
 function hasSucceeded({ report, lostResults }: Part): boolean {
   if (lostResults) return false;
   if (report?.phase !== "done" || report.timedOutAt !== undefined || report.interrupted || report.faults) return false;
-  return exitsOf(report).every((exit) => exit?.code === 0);
+  return exitsOf(report).every((exit) => exit?.code === 0 || (report.dismissed && exit?.stopped));
 }
 
-/** `leader` is the node of rank 0. */
-export function decide(view: GangView, leader: number): Decision {
+/** `gang` has the nodes that run ranks, in order. */
+export function decide(view: GangView, gang: readonly number[]): Decision {
   const { parts } = view;
   if (parts.every(hasSucceeded)) return { action: "end", kill: false };
   // An earlier server may have begun to end it, for a reason that this one does not know.
   if (causes(view).length > 0 || parts.some(({ report }) => report?.interrupted)) return { action: "end", kill: true };
   const phases = parts.map(({ report }) => report?.phase ?? "queued");
-  const port = parts.find(({ node }) => node === leader)?.report?.port;
+  if (parts.every((part) => part.isAuxiliary || hasSucceeded(part))) return { action: "dismiss" };
+  const portOf = new Map(parts.map(({ node, report }) => [node, report?.port]));
+  const ports = gang.flatMap((node) => portOf.get(node) ?? []);
   const allSetUp = !phases.includes("queued") && !phases.includes("setup");
-  return allSetUp && phases.includes("ready") && port !== undefined ? { action: "release", port } : { action: "wait" };
+  return allSetUp && phases.includes("ready") && ports.length === gang.length
+    ? { action: "release", ports }
+    : { action: "wait" };
 }
 
 /** The status of a job that is under way. */

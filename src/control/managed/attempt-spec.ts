@@ -7,6 +7,7 @@ import type { JobSpec } from "../../state/records.js";
 import { variablePart } from "../../task/pipeline.js";
 import type { Cluster } from "../clusters/cluster.js";
 import { timestampOf } from "../jobs/assignment.js";
+import { fitSpec } from "../jobs/layout.js";
 import { currentAttempts, timeLeft } from "./outcome.js";
 
 /** The addresses of each task's nodes, for the tasks of a group that have a cluster. */
@@ -69,7 +70,7 @@ export function attemptSpec(
   const { id, plan, tasks, submittedAt } = record;
   const [task, state] = [plan.tasks[index] as TaskPlan, tasks[index] as TaskState];
   const { spec } = task;
-  const { demand, gpuName } = fitOn(task, cluster);
+  const numNodes = task.minNodes === undefined ? task.numNodes : cluster.nodes.length;
   const attempt = state.attempts.length + 1;
   const taskIds = tasks.map(
     ({ name }, at) => `sky-managed-${timestampOf(submittedAt)}_${name ?? record.name ?? "job"}_${id}-${at}`,
@@ -89,9 +90,8 @@ export function attemptSpec(
   const setupOn = fresh.length > 0 && /SETUP_NODE_IPS/.test(spec.setup ?? "") ? undefined : fresh;
   const wasStaged = currentAttempts(state).some(({ startedAt }) => startedAt);
   return {
-    ...spec,
-    demand,
-    gpuName,
+    ...fitSpec(spec, fitOn({ ...task, numNodes }, cluster), cluster.nodes),
+    numNodes,
     attempt,
     setupOn,
     setup: fresh.length > 0 ? spec.setup : undefined,

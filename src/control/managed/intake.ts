@@ -8,11 +8,11 @@ import type { JobSecrets } from "../jobs/staging.js";
 import { noSuchSource, resolveStorage } from "../storage/order.js";
 import type { Manager } from "./manager.js";
 
-function needOf({
-  task: { resources, numNodes },
+export function needOf({
+  task: { resources, numNodes, minNodes, roles },
   config: { allowed_clouds, provision, ssh },
 }: Order): Omit<Recipe, "spec"> {
-  return { resources, numNodes, config: { allowed_clouds, provision, ssh } };
+  return { resources, numNodes, minNodes, roles, config: { allowed_clouds, provision, ssh } };
 }
 
 export function priorityOf(orders: Order[]): number {

@@ -69,7 +69,9 @@ export function afterAttempt(
   const isEvicted = job.status === "CANCELLED" && !stop && wasEvicted;
   const isLost = isEvicted || lostNodes !== undefined;
   const end = isLost
-    ? "lost"
+    ? job.preemption?.nodes.length === 0 && lostNodes?.length === 0
+      ? "resized"
+      : "lost"
     : job.status === "SUCCEEDED"
       ? "succeeded"
       : job.status === "CANCELLED"
@@ -143,7 +145,8 @@ export function recoveriesOf(state: TaskState): number {
   const current = currentAttempts(state);
   // One that is under way counts.
   const pending = Number(current.at(-1)?.end !== undefined && !verdict);
-  return attempts.length - (retried?.times ?? 0) - Number(current.length > 0) + pending;
+  const resizes = attempts.filter(({ end }, at) => end === "resized" && (at < attempts.length - 1 || !verdict)).length;
+  return attempts.length - resizes - (retried?.times ?? 0) - Number(current.length > 0) + pending;
 }
 
 export function isRecovering(state: TaskState): boolean {

@@ -1,10 +1,12 @@
 import type { SkyliftError } from "../../base/errors.js";
 import type { Placement } from "../../plan/placement.js";
 import type { Recipe, TaskState } from "../../state/managed-records.js";
-import type { Owned } from "../../state/records.js";
+import type { JobRecord, NodeRecord, Owned } from "../../state/records.js";
+import { type Role, rolesByNode } from "../../task/roles.js";
 import type { Cluster } from "../clusters/cluster.js";
 import type { Fleet } from "../clusters/fleet.js";
 import { newCluster } from "../clusters/records.js";
+import { Growth } from "./growth.js";
 import type { Need, Scheduler } from "./scheduler.js";
 import { Setbacks } from "./setbacks.js";
 import { isOnItsWayOut, type Venue } from "./venue.js";
@@ -18,6 +20,13 @@ export interface NodeOwner extends Owned {
   poke(): void;
 }
 
+function vacantRoles({ numNodes, roles }: Recipe, nodes: readonly NodeRecord[]): Role[] | undefined {
+  const vacant = rolesByNode(numNodes, roles).filter((_, rank) => !nodes[rank]?.machine);
+  return roles
+    ?.map((role) => ({ ...role, count: vacant.filter((other) => other === role).length }))
+    .filter(({ count }) => count > 0);
+}
+
 /** A task's own cluster. Nodes that are still fit stay from one attempt to the next, and only the others are replaced. */
 export class OwnNodes implements Venue {
   failure: Venue["failure"];
@@ -25,6 +34,7 @@ export class OwnNodes implements Venue {
   need: Need | undefined;
   private launching: Cluster | undefined;
   private readonly setbacks: Setbacks;
+  private readonly growth: Growth | undefined;
   private mustStartAfresh = false;
   private cancelTimer: (() => void) | undefined;
 
@@ -34,6 +44,7 @@ export class OwnNodes implements Venue {
     private readonly owner: NodeOwner,
   ) {
     this.setbacks = new Setbacks(fleet.context.clock);
+    this.growth = owner.recipe.minNodes === undefined ? undefined : new Growth(fleet, scheduler, owner);
   }
 
   get cluster(): Cluster | undefined {
@@ -67,20 +78,27 @@ export class OwnNodes implements Venue {
         .filter((link) => link.node.machine && (!isFit(link.node.id) || link.writtenOff))
         .map(({ node }) => node);
       const kept = cluster.nodes.filter((node) => node.machine && !unfit.includes(node));
+      if (await this.growth?.regroup(cluster, unfit)) return this.ask(undefined) ?? cluster;
+      // It would hold machines that are now needed more.
+      await this.growth?.release();
       if (kept.length === cluster.nodes.length) return this.ask(undefined) ?? cluster;
       if (kept.length > 0 && !this.mustStartAfresh) {
         if (unfit.length > 0) await fleet.evict(cluster, unfit);
         const { infra, resources } = cluster.record;
-        const beside = { infra, machines: kept.map(({ offer }) => offer.machine) };
+        // Roles may share machines.
+        const beside = { infra, machines: owner.recipe.roles ? [] : kept.map(({ offer }) => offer.machine) };
         return this.ask({
           ...owner.recipe,
           resources: { options: [resources], ordered: false },
           numNodes: cluster.nodes.length - kept.length,
+          minNodes: owner.recipe.minNodes && owner.recipe.minNodes - kept.length,
+          roles: vacantRoles(owner.recipe, cluster.nodes),
           beside,
         });
       }
       await fleet.release(cluster, "discarded");
     }
+    await this.growth?.release();
     this.mustStartAfresh = false;
     const waitMs = this.setbacks.until - clock.now();
     this.cancelTimer?.();
@@ -94,8 +112,10 @@ export class OwnNodes implements Venue {
     const { cluster } = this;
     if (need !== this.need || (cluster !== undefined) !== (need.beside !== undefined)) return;
     if (cluster) {
-      for (const [at, node] of cluster.nodes.filter(({ machine }) => !machine).entries())
-        await store.updateNode(node, { ...placement.nodes[at] });
+      const vacant = cluster.nodes.filter(({ machine }) => !machine);
+      for (const [at, node] of vacant.entries())
+        if (placement.nodes[at]) await store.updateNode(node, placement.nodes[at]);
+      if (placement.nodes.length < vacant.length) await fleet.regroup(cluster, vacant.slice(placement.nodes.length));
       await cluster.update({ status: "INIT" });
       this.launching = cluster;
     } else {
@@ -115,6 +135,10 @@ export class OwnNodes implements Venue {
     } else if (error.code === "invalid") this.failure = { status: "FAILED_NO_RESOURCE", reason: error.message };
   }
 
+  async tend(cluster: Cluster, job: JobRecord): Promise<void> {
+    await this.growth?.tend(cluster, job);
+  }
+
   async vacate(_: Cluster | undefined, lostNodes: boolean): Promise<void> {
     if (lostNodes) this.scheduler.distrust();
   }
@@ -124,10 +148,11 @@ export class OwnNodes implements Venue {
     this.cancelTimer?.();
     // A grant that is under way is seen through first.
     await this.fleet.placing.run(async () => {});
+    await this.growth?.release();
     const clusters = this.fleet.ownedBy(this.owner.key);
     for (const cluster of clusters)
       await this.fleet.release(cluster, keepsResults || cluster.record.mounts ? "down" : "discarded");
-    return !clusters.some(isOnItsWayOut);
+    return ![...clusters, ...(this.growth?.clusters ?? [])].some(isOnItsWayOut);
   }
 
   private ask(need: Need | undefined): undefined {

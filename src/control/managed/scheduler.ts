@@ -10,7 +10,7 @@ import { rank, type Survey, survey } from "../clusters/planner.js";
 import { Reconciler } from "../reconciler.js";
 
 /** Nodes for one cluster. With `beside`, they are to join those that it has. */
-export interface Need extends Pick<Recipe, "resources" | "numNodes" | "config"> {
+export interface Need extends Omit<Recipe, "spec"> {
   beside?: { infra: string; machines: string[] };
 }
 
@@ -67,7 +67,10 @@ export class Scheduler {
 
   add(ticket: Ticket): void {
     const needsSlot = ticket.job !== undefined && !this.alive.has(ticket.job);
-    const key = JSON.stringify([needsSlot, ticket.needs.map((need) => [surveyKey(need), need.numNodes, need.beside])]);
+    const key = JSON.stringify([
+      needsSlot,
+      ticket.needs.map((need) => [surveyKey(need), need.numNodes, need.minNodes, need.roles, need.beside]),
+    ]);
     const line = this.lines.get(key) ?? { key, tickets: [], needsSlot };
     this.lines.set(key, line);
     line.tickets.splice(line.tickets.findLastIndex((other) => isBefore(other, ticket) <= 0) + 1, 0, ticket);

@@ -162,6 +162,7 @@ export class TaskRun {
     const [job, cluster] = [this.job as JobRecord, this.cluster];
     if (job.endedAt === null) {
       if (stop && job.cancelledAt === null) await cluster?.queue.cancel([job.number]);
+      if (!stop && cluster) await this.venue.tend?.(cluster, job);
       if (cluster?.links.every((link) => link.isOverdue || link.writtenOff)) this.giveUpIfOnline(cluster);
       if (this.host.record.plan.metric?.halving) this.metrics?.read(this.state.attempts);
       return undefined;

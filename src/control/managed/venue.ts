@@ -1,3 +1,4 @@
+import type { JobRecord } from "../../state/records.js";
 import type { Cluster } from "../clusters/cluster.js";
 
 /** Where a managed task's attempts run: on nodes of its own, or on a pool's workers. Its task is poked when it changes. */
@@ -12,6 +13,8 @@ export interface Venue {
   readonly isStarting: boolean;
   /** Takes the next step toward a cluster for an attempt, and gives the cluster once it is ready. */
   acquire(): Promise<Cluster | undefined>;
+  /** Called while an attempt is under way. */
+  tend?(cluster: Cluster, job: JobRecord): Promise<void>;
   /** The attempt on that cluster has ended. */
   vacate(cluster: Cluster | undefined, lostNodes: boolean): Promise<void>;
   /** Gives up all that it has. True once that is done, or is held up by something that may last. */

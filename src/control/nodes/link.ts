@@ -9,7 +9,7 @@ import type { Context } from "../context.js";
 
 export type Agent = Pick<
   Channel<AgentCalls, ServerCalls>,
-  "call" | "notify" | "close" | "closed" | "isOpen" | "bytesReceived"
+  "call" | "notify" | "tunnel" | "close" | "closed" | "isOpen" | "bytesReceived"
 >;
 export type AgentHandlers = Handlers<ServerCalls>;
 

@@ -6,6 +6,7 @@ import type { PoolRecord } from "../../state/managed-records.js";
 import type { JobRecord } from "../../state/records.js";
 import type { Cluster } from "../clusters/cluster.js";
 import { newCluster, newJob } from "../clusters/records.js";
+import { fitSpec } from "../jobs/layout.js";
 import type { Manager } from "../managed/manager.js";
 import type { Ticket } from "../managed/scheduler.js";
 import { Setbacks } from "../managed/setbacks.js";
@@ -240,8 +241,7 @@ export class Pool {
       name: `${stem}-${number}`,
       manager: this.key,
     });
-    const { demand, gpuName } = fitOn(recipe, { record, nodes });
-    const spec = { ...recipe.spec, demand, gpuName, attempt: 1 };
+    const spec = { ...fitSpec(recipe.spec, fitOn(recipe, { record, nodes }), nodes), attempt: 1 };
     const setup = newJob(context, this.record, {
       clusterId: record.id,
       number: 1,

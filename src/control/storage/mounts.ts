@@ -30,7 +30,7 @@ export class ClusterMounts {
     private readonly context: Context,
     private readonly provider: Provider,
     private readonly record: ClusterRecord,
-    private readonly nodeCount: number,
+    private readonly nodes: readonly unknown[],
   ) {}
 
   /** The built-in store's folder. */
@@ -152,6 +152,14 @@ export class ClusterMounts {
   }
 
   private order({ destination, url, mode, readOnly, tuning }: Mount, remotes: Remotes): MountOrder {
-    return { destination, url, mode, readOnly, tuning, access: this.access(url, remotes), shared: this.nodeCount > 1 };
+    return {
+      destination,
+      url,
+      mode,
+      readOnly,
+      tuning,
+      access: this.access(url, remotes),
+      shared: this.nodes.length > 1,
+    };
   }
 }

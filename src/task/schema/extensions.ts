@@ -1,9 +1,33 @@
 // The fields that Skylift adds to SkyPilot's format.
 import * as z from "zod";
-import { count, duration, oneOf, quantity, variableName } from "./fields.js";
+import { count, duration, oneOf, quantity, variableName, withoutNul } from "./fields.js";
 import { resourcesSchema } from "./resources.js";
 
-const role = z.strictObject({ count, resources: resourcesSchema, run: z.string() }).partial().nullable();
+export const maxNodes = 1024;
+
+const role = z
+  .strictObject({
+    count: count.max(maxNodes),
+    resources: resourcesSchema.refine(
+      ({ any_of = [], ordered = [], ...outer }) =>
+        [outer, ...any_of, ...ordered].every(({ infra, cloud, region, zone }) => !(infra ?? cloud ?? region ?? zone)),
+      "cannot name a place, since all roles are in one cluster. Put it under the task's own resources.",
+    ),
+    run: withoutNul,
+    grace: duration("s").describe("The job does not wait for this role, and stops it this long after the others end."),
+  })
+  .partial()
+  .nullable();
+const plugin = z.union([
+  oneOf(["torch", "jax", "tensorflow", "keras", "ray"]),
+  z
+    .strictObject({
+      start: withoutNul.describe("Bash that each rank runs before `run`. What it exports, `run` gets."),
+      stop: withoutNul.describe("Bash that each rank runs after `run`."),
+      ranks: oneOf(["gpu", "node"]).describe("Whether there is a rank for each GPU or for each node."),
+    })
+    .partial(),
+]);
 // YAML reads 1e-5 as text.
 const number = quantity(
   (text) => (/^[-+]?[\d.]+(e[-+]?\d+)?$/i.test(text) && Number.isFinite(Number(text)) ? Number(text) : undefined),
@@ -30,9 +54,9 @@ export const maxTrials = 100_000;
 const maxParams = 100;
 
 export const extensionFields = {
-  framework: oneOf(["torch", "jax", "tensorflow", "keras", "ray"]).describe(
-    "Start `run` once per rank, with this framework's variables.",
-  ),
+  framework: z
+    .union([...plugin.options, z.array(plugin).max(8)])
+    .describe("Start `run` once per rank, with this framework's variables. A list stacks several."),
   limits: z
     .strictObject({
       runtime: duration("s")

@@ -59,3 +59,7 @@ export function refuse(context: z.RefinementCtx, path: PropertyKey[], message: s
 export const variableName = z
   .string()
   .regex(/^[a-zA-Z_]\w*$/, 'is not a variable name. Use letters, digits and "_", and no digit first.');
+
+export const withoutNul = z
+  .string()
+  .refine((text) => !text.includes("\0"), "holds a NUL character, which no program can be given. Remove it.");

@@ -1,11 +1,10 @@
 import * as z from "zod";
-import { extensionFields } from "./extensions.js";
-import { anyMap, count, duration, oneOf, refuse, variableName } from "./fields.js";
+import { extensionFields, maxNodes } from "./extensions.js";
+import { anyMap, count, duration, oneOf, refuse, variableName, withoutNul } from "./fields.js";
 import { fileMountsSchema, volumesSchema } from "./mounts.js";
 import { resourcesSchema } from "./resources.js";
 import { poolSchema, serviceSchema } from "./service.js";
 
-const maxNodes = 1024;
 // Linux starts no program with a longer NAME=value than 128 KiB.
 const maxVariableBytes = 120 * 1024;
 
@@ -17,9 +16,8 @@ const name = z
     'may hold letters from a to z and digits, with ".", "_" or "-" between them, as in my-task.',
   );
 
-const withoutNul = z
-  .string()
-  .refine((text) => !text.includes("\0"), "holds a NUL character, which no program can be given. Remove it.");
+const nodeCount = z.int().min(1).max(maxNodes);
+
 const variableValue = withoutNul
   .refine(
     (text) => Buffer.byteLength(text) <= maxVariableBytes,
@@ -72,7 +70,14 @@ const config = z
 export const taskSchema = z
   .strictObject({
     name: name.describe("Shown in the queue."),
-    num_nodes: z.int().min(1).max(maxNodes).describe("How many nodes run the task. Resources are per node."),
+    num_nodes: z
+      .union([
+        nodeCount,
+        z
+          .strictObject({ min: nodeCount, max: nodeCount })
+          .refine(({ min, max }) => min <= max, "has a min above its max. Swap the two."),
+      ])
+      .describe("How many nodes run the task. Resources are per node."),
     resources: resourcesSchema,
     workdir: z
       .union([z.string().min(1), z.strictObject({ url: z.string().min(1), ref: z.string().optional() })])
@@ -98,6 +103,25 @@ export const taskSchema = z
     if (task.service && task.pool) refuse(context, ["pool"], 'cannot stand beside "service". Keep one of the two.');
     if (task.roles && task.num_nodes) {
       refuse(context, ["num_nodes"], 'cannot stand beside "roles", which count the nodes. Remove it.');
+    }
+    const roles = Object.entries(task.roles ?? {}).map(([name, role]) => ({ name, count: 1, ...role }));
+    const leads = roles.filter(
+      ({ name, count, grace }) => /chief|worker/.test(name) && count > 0 && grace === undefined,
+    );
+    if (roles.length > 0 && leads.length === 0) {
+      refuse(context, ["roles"], "needs a chief or a worker with no grace, since the job ends when those have.");
+    }
+    if ((task.roles?.chief?.count ?? 1) > 1)
+      refuse(context, ["roles", "chief", "count"], "can be at most 1. Add workers.");
+    if (task.roles?.chief?.grace !== undefined) {
+      refuse(
+        context,
+        ["roles", "chief", "grace"],
+        "cannot be set, since the job always waits for its chief. Remove it.",
+      );
+    }
+    if (roles.reduce((sum, { count }) => sum + count, 0) > maxNodes) {
+      refuse(context, ["roles"], `is over the limit of ${maxNodes} nodes.`);
     }
     for (const destination of Object.keys(task.file_mounts ?? {})) {
       if (task.workdir && /^(~\/sky_workdir|\.)$/.test(destination)) {

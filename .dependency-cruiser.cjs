@@ -6,7 +6,7 @@ const layers = [
   ["control"],
   ["state"],
   ["providers"],
-  ["agent"],
+  ["agent", "worker"],
   ["data"],
   ["sync", "storage", "frameworks", "plan", "search"],
   ["protocol"],

@@ -2,14 +2,15 @@
 import { execFileSync } from "node:child_process";
 import { chmodSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 const require = createRequire(import.meta.url);
 // Built aside and moved in file by file, so that a running Skylift never reads half a bundle.
-const draft = `.cache/build-${process.pid}`;
+const out = process.argv.find((arg) => arg.startsWith("--out="))?.slice("--out=".length) ?? "dist";
+const draft = resolve(out, `../.cache/build-${process.pid}`);
 
 const common = {
   bundle: true,
@@ -25,6 +26,7 @@ const common = {
   minifySyntax: true,
   minifyWhitespace: true,
   charset: "ascii",
+  external: ["esbuild"],
 };
 
 /** What few commands need is a bundle of its own, which the others never read. */
@@ -76,6 +78,7 @@ await Promise.all([
   precompiled("src/cli/main.ts", "cli"),
   precompiled("src/server/main.ts", "server", require("../src/sdk/server-flags.json")),
   bundle("src/agent/main.ts", "agent.cjs"),
+  bundle("src/worker/main.ts", "worker.cjs", { supported: {} }),
   bundle("src/task/validate.ts", "validate.cjs"),
   bundle("src/data/index.ts", "data.cjs", { external: ["sharp", "h5wasm"], supported: {} }),
   bundle("src/storage/client.ts", "storage.cjs"),
@@ -92,12 +95,12 @@ await Promise.all([
   }),
 ]);
 
-const { taskJsonSchema } = require(`../${draft}/json-schema.cjs`);
+const { taskJsonSchema } = require(join(draft, "json-schema.cjs"));
 writeFileSync(join(draft, "task.schema.json"), `${JSON.stringify(taskJsonSchema(), null, 2)}\n`);
 rmSync(join(draft, "json-schema.cjs"));
 
-mkdirSync("dist", { recursive: true });
-for (const file of readdirSync(draft)) renameSync(join(draft, file), join("dist", file));
+mkdirSync(out, { recursive: true });
+for (const file of readdirSync(draft)) renameSync(join(draft, file), join(out, file));
 rmSync(draft, { recursive: true });
 
 if (!process.argv.includes("--no-types")) {

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs ruff on all Python code and mypy on the examples, installing both on first use.
+# Runs ruff on all Python code and mypy on all but the tests, installing both on first use.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 tools=.cache/python-lint

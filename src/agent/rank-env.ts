@@ -55,6 +55,7 @@ export function rankEnv(run: Run, allotment: Capacity, rank: number, ports: numb
     ...visibleGpus(run.splitsGpus ? { gpus: shareOf(allotment, localRank, ranks) } : allotment),
     SKYLIFT_RANK: rank,
     SKYLIFT_NUM_RANKS: sumOfRanks(layout),
+    SKYLIFT_WORLD_SIZE: place.worldSize,
     SKYLIFT_LOCAL_RANK: localRank,
     SKYLIFT_NODE_IP: ips[nodeRank],
     SKYLIFT_NODE_ADDRESS: addressOf({ host: ips[nodeRank] ?? "", port: ports[nodeRank] ?? 0 }),

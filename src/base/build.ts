@@ -7,6 +7,6 @@ export const version: string = manifest.version;
 declare const DIST_DIR: string;
 
 /** The path of another file of the same build. */
-export function builtFile(name: "server.cjs" | "agent.cjs" | "task.schema.json"): string {
+export function builtFile(name: "server.cjs" | "agent.cjs" | "worker.cjs" | "task.schema.json"): string {
   return join(DIST_DIR, name);
 }

@@ -15,6 +15,7 @@ import { jobs } from "./commands/jobs.js";
 import { launch } from "./commands/launch.js";
 import { logs } from "./commands/logs.js";
 import { queue } from "./commands/queue.js";
+import { run } from "./commands/run.js";
 import { server } from "./commands/server.js";
 import { shell } from "./commands/shell.js";
 import { ssh } from "./commands/ssh.js";
@@ -27,7 +28,7 @@ import { validate } from "./commands/validate.js";
 import { print, say } from "./terminal.js";
 
 const groups = {
-  "Jobs:": { launch, exec, queue, logs, cancel, download, validate },
+  "Jobs:": { launch, exec, run, queue, logs, cancel, download, validate },
   "Managed work:": { jobs, sweep },
   "Clusters:": { status, shell, autostop, stop, start, down },
   "Data:": { storage, checkpoint, data },

@@ -1,6 +1,7 @@
 import { Signal } from "../base/signal.js";
 import { Fleet } from "./clusters/fleet.js";
 import type { Context } from "./context.js";
+import { Sessions } from "./functions/sessions.js";
 import { Launcher } from "./launcher.js";
 import { Manager } from "./managed/manager.js";
 import { canList, Watcher } from "./orphans/watcher.js";
@@ -14,6 +15,7 @@ export class ControlPlane {
   readonly manager: Manager;
   readonly pools: Pools;
   readonly sweeps: Sweeps;
+  readonly sessions: Sessions;
   /** Fires when `isSettled` may have changed. */
   readonly changed = new Signal();
   private watchers: Watcher[] = [];
@@ -24,6 +26,7 @@ export class ControlPlane {
     this.manager = new Manager(this.fleet);
     this.pools = new Pools(this.manager);
     this.sweeps = new Sweeps(this.manager, this.pools);
+    this.sessions = new Sessions(this.manager, this.launcher, this.pools);
     for (const { changed } of [this.fleet, this.manager, this.manager.reporter, this.pools, this.sweeps])
       changed.listen(() => this.changed.notify());
   }
@@ -34,6 +37,7 @@ export class ControlPlane {
     await plane.fleet.resume();
     await plane.pools.resume(() => plane.manager.resume());
     await plane.sweeps.resume();
+    await plane.sessions.resume();
     plane.watchers = context.providers.flatMap((provider) =>
       canList(provider) ? new Watcher(plane.fleet, provider) : [],
     );

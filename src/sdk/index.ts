@@ -1,3 +1,4 @@
+/// <reference lib="esnext.disposable" preserve="true" />
 // The public API. What is exported here is kept working in every later release.
 export { type ErrorCode, SkyliftError } from "../base/errors.js";
 export type { Dataset } from "../data/manifest.js";
@@ -14,6 +15,10 @@ export type { Data } from "./data.js";
 export type { EventOptions, Job, JobEvent } from "./job.js";
 export type { ManagedEvent, ManagedEventOptions, ManagedJob } from "./managed-job.js";
 export type { JobPools, ManagedJobs, ManagedOptions } from "./managed-jobs.js";
+export { CallError } from "./pool/call-error.js";
+export { type LoadOptions, Pool, type PoolOptions, type PoolSpec } from "./pool/pool.js";
+export type { PoolOutput } from "./pool/printer.js";
+export type { CallOptions, Remote, RemoteFunction } from "./pool/remote.js";
 export type { Server } from "./server.js";
 export {
   type AutostopOptions,

@@ -1,5 +1,5 @@
 import { type IncomingMessage, request } from "node:http";
-import { connect } from "node:net";
+import { connect, type Socket } from "node:net";
 import { version } from "../base/build.js";
 import { backoffMs, sleep } from "../base/clock.js";
 import { errnoOf, SkyliftError } from "../base/errors.js";
@@ -14,6 +14,8 @@ export interface Call {
   path: string;
   body?: object;
   signal?: AbortSignal;
+  /** The protocol that the connection is to switch to. */
+  upgrade?: string;
 }
 
 export function isNotListening(error: unknown): boolean {
@@ -30,10 +32,15 @@ export class Transport {
   constructor(readonly home: string) {}
 
   /** One try, which starts no server. */
-  send({ method, path, body, signal }: Call): Promise<IncomingMessage> {
+  send({ method, path, body, signal, upgrade }: Call): Promise<IncomingMessage> {
     return new Promise((resolve, reject) => {
-      const headers = { "skylift-version": version, ...(body && { "content-type": "application/json" }) };
+      const headers = {
+        "skylift-version": version,
+        ...(body && { "content-type": "application/json" }),
+        ...(upgrade && { connection: "upgrade", upgrade }),
+      };
       request({ createConnection: () => connect(socketPath(this.home)), method, path, headers, signal }, resolve)
+        .on("upgrade", resolve)
         .on("error", reject)
         .end(body && JSON.stringify(body));
     });
@@ -46,7 +53,12 @@ export class Transport {
       const sentAt = Date.now();
       try {
         const reply = await this.send(call);
-        if (reply.statusCode === 200) return await read(reply);
+        if (reply.statusCode === (call.upgrade ? 101 : 200)) return await read(reply);
+        // A server from before there was such a protocol takes it for a plain request.
+        if (call.upgrade && reply.statusCode === 404) {
+          reply.statusCode = 503;
+          (await this.send({ method: "POST", path: "/v1/server/stop" })).resume();
+        }
         // An older server makes way.
         if (reply.statusCode === 503) throw Object.assign(new Error("the server is stopping"), { code: "ECONNRESET" });
         const { error } = await readJson<{ error: Pick<SkyliftError, "code" | "message"> }>(reply);
@@ -70,6 +82,10 @@ export class Transport {
 
   json<T>(method: Call["method"], path: string, body?: object): Promise<T> {
     return this.call({ method, path, body }, readJson<T>);
+  }
+
+  upgrade(path: string, upgrade: string): Promise<Socket> {
+    return this.call({ method: "GET", path, upgrade }, (reply) => reply.socket);
   }
 
   noAnswer(): SkyliftError {

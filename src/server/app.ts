@@ -1,6 +1,5 @@
 import { OpenAPIHono } from "@hono/zod-openapi";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
-import { version } from "../base/build.js";
 import { type ErrorCode, explain, SkyliftError } from "../base/errors.js";
 import type { Owned } from "../state/records.js";
 import { formatPath } from "../task/problems.js";
@@ -12,6 +11,7 @@ import { addPoolRoutes } from "./routes/pools.js";
 import { addStoreRoutes } from "./routes/stores.js";
 import { addSweepRoutes } from "./routes/sweeps.js";
 import { addSystemRoutes } from "./routes/system.js";
+import { isFromNewerClient } from "./upgrade.js";
 
 const maxBodyBytes = 8 * 1024 * 1024;
 
@@ -42,8 +42,7 @@ export function createApp(services: Services, user: Owned): App {
   });
   app.use(async (c, next) => {
     const { headers } = c.env.incoming;
-    // After an upgrade the old server makes way, and the client starts one of its own version.
-    if (String(headers["skylift-version"] ?? "").localeCompare(version, "en", { numeric: true }) > 0) {
+    if (isFromNewerClient(c.env.incoming)) {
       services.stop();
       return c.body(null, 503);
     }

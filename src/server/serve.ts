@@ -24,6 +24,7 @@ import { defaults, loadConfig } from "../task/config.js";
 import { createApp } from "./app.js";
 import { openLog } from "./log.js";
 import { post } from "./post.js";
+import { acceptSession } from "./upgrade.js";
 
 const configLifeMs = 500;
 
@@ -94,7 +95,8 @@ export async function serve(home: string, { stay, world }: { stay: boolean; worl
   void removeOldDrafts(builtInRoot(home));
   const info = { running: true, pid: process.pid, url: `http+unix://${encodeURIComponent(socket)}`, version };
   const services = { ...plane, sshConfig: new SshConfig(plane.fleet), info, stop };
-  const app = createApp(services, { owner: userName(), workspace: "default" });
+  const user = { owner: userName(), workspace: "default" };
+  const app = createApp(services, user);
   const server = createServer(getRequestListener(app.fetch, { hostname: "localhost" }));
 
   let openRequests = 0;
@@ -108,13 +110,18 @@ export async function serve(home: string, { stay, world }: { stay: boolean; worl
     }
   };
   plane.changed.listen(onActivity);
-  server.on("request", (_, response) => {
+  /** Gives what to call when the request has ended. */
+  const begin = (): (() => void) => {
     openRequests++;
     cancelIdleExit?.();
-    response.on("close", () => {
+    return () => {
       openRequests--;
       onActivity();
-    });
+    };
+  };
+  server.on("request", (_, response) => response.on("close", begin()));
+  server.on("upgrade", (request, connection, head) => {
+    if (acceptSession(request, connection, head, stop)) void plane.sessions.serve(user, connection).finally(begin());
   });
 
   rmSync(socket, { force: true });

@@ -107,6 +107,15 @@ export interface PoolPolicy {
   threshold: number;
   upMs: number;
   downMs: number;
+  /** Set on a pool for remote functions, which serves one client at a time. */
+  lease?: {
+    fingerprint: string;
+    /** Which of the client's alternatives it is. */
+    choice: number;
+    ttlMs: number;
+    /** When it goes down, as of the last time that a client left it. */
+    expiresAt?: number;
+  };
 }
 
 export interface PoolRecord extends Owned {

@@ -9,6 +9,7 @@ import { check } from "./check.js";
 import { cloudName } from "./infra.js";
 import { formatProblem, Problems } from "./problems.js";
 import { duration } from "./schema/fields.js";
+import { type FunctionPoolSpec, functionPoolSchema } from "./schema/function-pool.js";
 import { dropEmpty } from "./spellings.js";
 import { positionOf, type Tree } from "./tree.js";
 import { readYaml } from "./yaml.js";
@@ -57,6 +58,7 @@ const configSchema = z
         .regex(/^https?:\/\/\S+$/i, "must be a URL that starts with http:// or https://.")
         .optional(),
     }),
+    pools: z.record(z.string(), functionPoolSchema),
     provision: z.looseObject({ ssh_timeout: z.number().positive().optional() }),
     ssh: z.looseObject({ allowed_node_pools: z.array(z.string()).optional(), config_file: z.string().optional() }),
     timeouts: z
@@ -71,6 +73,7 @@ export interface Config extends Pick<Settings, "allowed_clouds" | "provision" | 
   /** In milliseconds. */
   timeouts: Required<NonNullable<Settings["timeouts"]>>;
   jobs: { max_launching: number; max_alive: number; webhook?: string };
+  pools?: Record<string, FunctionPoolSpec>;
   warnings: string[];
 }
 
@@ -90,10 +93,11 @@ export function loadConfig(home: string, cwd?: string, flags: readonly string[] 
   const files = [findSettingsFile(home, "config.yaml"), project].flatMap((path) => path || []);
   const config: Config = { ...defaults, warnings: [] };
   for (const [file, text] of [...files.map(fileLayer), ...flags.map((flag) => flagLayer(flag, cwd ?? "."))]) {
-    const { allowed_clouds, provision, ssh, timeouts, jobs } = readLayer(file, text, config.warnings);
+    const { allowed_clouds, provision, ssh, timeouts, jobs, pools } = readLayer(file, text, config.warnings);
     config.allowed_clouds = allowed_clouds ?? config.allowed_clouds;
     config.provision = { ...config.provision, ...provision };
     config.ssh = { ...config.ssh, ...ssh };
+    config.pools = { ...config.pools, ...pools };
     config.jobs = { ...config.jobs, ...jobs };
     config.timeouts = { ...config.timeouts, ...timeouts };
   }

@@ -118,7 +118,11 @@ export class ManagedJob implements TaskHost {
     const { record } = this;
     const tasks = record.tasks.with(index, state);
     const isOver = tasks.every(({ endedAt }) => endedAt !== undefined);
-    const isSpent = isOver && (record.sweepId !== null || overallStatus(tasks) === "SUCCEEDED");
+    const isSpent =
+      isOver &&
+      (record.sweepId !== null ||
+        record.plan.tasks[0]?.spec.workers !== undefined ||
+        overallStatus(tasks) === "SUCCEEDED");
     const change: Partial<ManagedRecord> = {
       tasks,
       ...(isOver && { endedAt: state.endedAt, owesReport: record.sealedWebhook === null ? 0 : 1 }),

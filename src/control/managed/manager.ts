@@ -158,6 +158,7 @@ export class Manager implements JobSite {
       if (this.jobs.has(id)) refuse(`is ${status}. Retry it when it has ended`);
       if (status === "SUCCEEDED") refuse("has succeeded, so there is nothing to retry");
       if (record.sweepId !== null) refuse("is a trial of a sweep, and cannot be retried by itself");
+      if (record.plan.tasks[0]?.spec.workers) refuse("ran a program's remote functions. Run that program again");
       if (!record.retryable)
         refuse(`ended over ${retryDays} days ago, and its files have been cleared away. Launch it again`);
       const change = { tasks: reopened(record.tasks), endedAt: null, cancelledAt: null, cancelReason: null };

@@ -56,7 +56,10 @@ export class Runtimes {
     mkdirSync(this.folder, { recursive: true });
     const cwd = mkdtempSync(join(this.folder, "download-"));
     try {
-      await run("npm", ["pack", "--silent", "--fetch-retries=0", `${name}@${nodeVersion}`], {
+      // The Python package's Node.js is not on PATH, but has npm beside it.
+      const own = join(process.execPath, "../../lib/node_modules/npm/bin/npm-cli.js");
+      const [npm = "npm", ...first] = existsSync(own) ? [process.execPath, own] : [];
+      await run(npm, [...first, "pack", "--silent", "--fetch-retries=0", `${name}@${nodeVersion}`], {
         cwd,
         timeout: downloadTimeoutMs,
       }).catch(() => {

@@ -205,10 +205,16 @@ export class Pool {
   private ask(): void {
     if (this.ticket) return;
     const { recipe, priority, version } = this.record;
+    const nodes = [...this.workers.values()].flatMap(({ cluster }) =>
+      cluster.record.goal === "up" ? cluster.nodes : [],
+    );
+    // A client that asked for several nodes expects as many machines, near each other.
+    const beside = this.record.policy.lease &&
+      nodes[0] && { infra: nodes[0].offer.infra, machines: nodes.map(({ offer }) => offer.machine) };
     const ticket: Ticket = {
       priority,
       order: Number.MAX_SAFE_INTEGER,
-      needs: [recipe],
+      needs: [{ ...recipe, beside }],
       grant: async ([placement]) => {
         if (placement) await this.launch(placement, recipe, version);
         if (this.ticket === ticket) this.ticket = undefined;

@@ -90,7 +90,7 @@ await Promise.all([
     minifyWhitespace: false,
     define: { DIST_DIR: "distDir" },
     banner: {
-      js: 'import { fileURLToPath } from "node:url"; const distDir = fileURLToPath(new URL(".", import.meta.url));',
+      js: 'import { fileURLToPath as distPath } from "node:url"; const distDir = distPath(new URL(".", import.meta.url));',
     },
   }),
 ]);

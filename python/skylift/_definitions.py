@@ -10,7 +10,7 @@ import cloudpickle
 
 from ._errors import SkyliftError
 from ._modules import Manifest, OwnModules
-from ._payload import PLAIN_TYPES
+from ._payload import PLAIN_TYPES, pickled
 
 _MAX_REMEMBERED = 64
 _MISSING = object()
@@ -83,7 +83,7 @@ def _bindings(function: object) -> list[_Binding] | None:
 
 class Definitions:
     def __init__(self, plugins: Sequence[object]) -> None:
-        self._plugins = cloudpickle.dumps(list(plugins)) if plugins else b""
+        self._plugins = pickled(list(plugins)) if plugins else b""
         self._modules = OwnModules()
         self._known: dict[int, tuple[object, Definition]] = {}
 
@@ -93,7 +93,7 @@ class Definitions:
         if known and known.manifest is manifest and known.is_current():
             return known
         try:
-            code = cloudpickle.dumps(function)
+            code = pickled(function)
         except Exception as error:
             name = getattr(function, "__name__", "The function")
             raise SkyliftError(

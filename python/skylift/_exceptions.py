@@ -1,8 +1,10 @@
 """Carries an exception to the caller as itself, or at the least with its name, message and stack."""
 
 import builtins
+import linecache
 import os
 import pickle
+import re
 import traceback
 from contextlib import suppress
 from typing import Any
@@ -53,9 +55,10 @@ def describe(error: BaseException, node: int) -> dict[str, Any]:
 
 def _without_constructor(kind: type[BaseException], description: dict[str, Any]) -> BaseException:
     error = kind.__new__(kind)
-    error.args = (description["message"],)
+    # Some exceptions are frozen data classes.
+    BaseException.__setattr__(error, "args", (description["message"],))
     with suppress(Exception):
-        error.args = pickle.loads(description["args"])
+        BaseException.__setattr__(error, "args", pickle.loads(description["args"]))
     for name, data in description["fields"].items():
         with suppress(Exception):
             vars(error)[name] = pickle.loads(data)
@@ -81,8 +84,17 @@ def _best_copy(description: dict[str, Any]) -> BaseException:
     return _without_constructor(type(name, (RemoteError,), body), description)
 
 
+def _with_source(stack: str) -> str:
+    """The node has neither the caller's script nor a notebook's cells."""
+
+    def fill(frame: re.Match[str]) -> str:
+        line = linecache.getline(frame[1], int(frame[2])).strip()
+        return f"{frame[0]}    {line}\n" if line else frame[0]
+
+    return re.sub(r'(?m)^  File "(.*)", line (\d+), in .*\n(?!    )', fill, stack)
+
+
 def rebuild(description: dict[str, Any]) -> BaseException:
     error = _best_copy(description)
-    # Some exceptions are frozen data classes.
-    BaseException.__setattr__(error, "__cause__", RemoteTraceback(description["stack"]))
+    BaseException.__setattr__(error, "__cause__", RemoteTraceback(_with_source(description["stack"])))
     return error

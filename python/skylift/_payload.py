@@ -1,8 +1,10 @@
 """Values as bytes. Large buffers, such as arrays, travel beside the pickle rather than being copied into it."""
 
+import io
 import pickle
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -12,6 +14,22 @@ from ._frames import DATA_BYTES, MAX_INLINE_BYTES
 PLAIN_TYPES = frozenset({type(None), bool, int, float, str, bytes})
 _ALIGNMENT = 64
 _PICKLE_START = 0x80
+
+
+def _reduce_code(code: CodeType) -> tuple[Any, ...]:
+    """cloudpickle leaves the file's name out, and stacks would be of little use without it."""
+    make, fields = cloudpickle.Pickler.dispatch_table[CodeType](code)
+    return make, tuple(code.co_filename if type(each) is str and each == "<dynamic-code>" else each for each in fields)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({CodeType: _reduce_code})
+
+
+def pickled(value: object, keeps_inside: Callable[[pickle.PickleBuffer], bool] | None = None) -> bytes:
+    file = io.BytesIO()
+    _Pickler(file, 5, keeps_inside).dump(value)
+    return file.getvalue()
 
 
 class Parts:
@@ -40,7 +58,7 @@ def dumps(value: object, *, is_plain: bool = False, copy: bool = False) -> bytes
                 apart.append(memoryview(view.tobytes()) if copy else view)
             return len(view) < MAX_INLINE_BYTES
 
-        data = cloudpickle.dumps(value, 5, keeps_inside)
+        data = pickled(value, keeps_inside)
     if not apart:
         return data if len(data) <= MAX_INLINE_BYTES else Parts([memoryview(data)])
     parts = [memoryview(data), *apart]

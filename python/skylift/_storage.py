@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -74,7 +75,7 @@ class Storage:
         try:
             return list(json.loads(self._run("ls", "--json", *flags, url)))
         except SkyliftError as error:
-            if not str(error).startswith("There is nothing at"):
+            if not re.search("^There is nothing at|: there is no such bucket or object", str(error)):
                 raise
             return None
 

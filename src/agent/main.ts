@@ -17,6 +17,7 @@ import { Tools } from "./storage/tools.js";
 import { takeOver } from "./takeover.js";
 import { Transfers } from "./transfers.js";
 import { Tunnels } from "./tunnels.js";
+import { withWideReads } from "./wide-reads.js";
 
 async function main(nodeDir: string, readsProfile: boolean): Promise<void> {
   // Jobs are seen through after the connection, and the terminal that it may have had, are gone.
@@ -39,7 +40,7 @@ async function main(nodeDir: string, readsProfile: boolean): Promise<void> {
   const queue = new Queue(services, (report) => channel?.notify("report", report));
   listen(new FolderClient(server.call), (job, wait) => queue.checkpointsOf(job).call("commit", { wait }));
   // Standard output would not do: Node.js never closes it, and a write to it can block.
-  const input = new Socket({ fd: 3, readable: true, writable: false });
+  const input = withWideReads((onread) => new Socket({ fd: 3, readable: true, writable: false, ...{ onread } }));
   const output = new Socket({ fd: 4, readable: false, writable: true });
   const leave = (): void => void output.write("", () => process.exit(0));
   const tunnels = new Tunnels({

@@ -3,8 +3,10 @@ import { connect, type Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { sleep } from "../base/clock.js";
 import { SkyliftError } from "../base/errors.js";
+import { freeBuffersPromptly } from "../base/memory.js";
 import type { Tunnel, TunnelEnd } from "../protocol/channel.js";
 import type { Job } from "./job.js";
+import { withWideReads } from "./wide-reads.js";
 
 /** Joins function workers' sockets to the server, without looking at what passes. Those two bound the traffic. */
 export class Tunnels {
@@ -13,6 +15,7 @@ export class Tunnels {
   constructor(private readonly server: { isOpen(): boolean; tunnel(id: number, end: TunnelEnd): Tunnel }) {}
 
   async open(job: Job, rank: number, id: number): Promise<void> {
+    freeBuffersPromptly();
     const socket = await this.dial(job, rank);
     const tunnel = this.server.tunnel(id, { onBytes: (bytes) => socket.write(bytes), onClose: () => socket.destroy() });
     this.sockets.set(id, socket);
@@ -34,7 +37,8 @@ export class Tunnels {
   private async dial(job: Job, rank: number): Promise<Socket> {
     for (let tries = 0; job.holdsResources && this.server.isOpen(); tries++) {
       // From the node's folder, since the whole path may be too long for a socket.
-      const socket = connect(`jobs/${job.journal.assignment.job}/worker-${rank}.sock`).on("error", () => {});
+      const path = `jobs/${job.journal.assignment.job}/worker-${rank}.sock`;
+      const socket = withWideReads((onread) => connect({ path, onread })).on("error", () => {});
       try {
         await once(socket, "connect");
         return socket;

@@ -1,3 +1,5 @@
+import { setFlagsFromString } from "node:v8";
+
 const quietMs = 3000;
 let timer: NodeJS.Timeout | undefined;
 
@@ -12,4 +14,9 @@ export function trimMemoryWhenQuiet(): void {
     globalThis.gc?.();
   }, quietMs).unref();
   timer.refresh();
+}
+
+/** Relayed payloads otherwise pile up faster than V8's helper threads free them, and force full collections. */
+export function freeBuffersPromptly(): void {
+  setFlagsFromString("--no-concurrent-array-buffer-sweeping --no-parallel-scavenge");
 }

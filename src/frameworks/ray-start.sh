@@ -3,6 +3,8 @@ type -P ray >/dev/null || {
   echo "skylift: This node has no Ray. Install it in setup, or add it to the image." >&2
   exit 127
 }
+# Whoever can reach a Ray cluster can run code on it.
+export RAY_AUTH_MODE=${RAY_AUTH_MODE:-token} RAY_AUTH_TOKEN=${RAY_AUTH_TOKEN:-$SKYLIFT_JOB_TOKEN}
 skylift_ray_host=${RAY_ADDRESS%:*} skylift_ray_port=${RAY_ADDRESS##*:}
 skylift_ray_answers() { (: <>"/dev/tcp/${skylift_ray_host//[][]/}/$skylift_ray_port") 2>/dev/null; }
 # Ray puts sockets here, so the path must be short. Its fixed ports would collide on a shared machine.

@@ -9,7 +9,7 @@ import { pino } from "pino";
 import { builtFile, version } from "../base/build.js";
 import { systemClock } from "../base/clock.js";
 import { socketPath } from "../base/home.js";
-import { trimMemoryWhenQuiet } from "../base/memory.js";
+import { freeBuffersPromptly, trimMemoryWhenQuiet } from "../base/memory.js";
 import { SshConfig } from "../control/clusters/ssh-config.js";
 import type { Context } from "../control/context.js";
 import { agentStarter } from "../control/nodes/bootstrap.js";
@@ -121,6 +121,7 @@ export async function serve(home: string, { stay, world }: { stay: boolean; worl
   };
   server.on("request", (_, response) => response.on("close", begin()));
   server.on("upgrade", (request, connection, head) => {
+    freeBuffersPromptly();
     if (acceptSession(request, connection, head, stop)) void plane.sessions.serve(user, connection).finally(begin());
   });
 

@@ -1,4 +1,4 @@
-import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
+import { createCipheriv, createDecipheriv, createHmac, randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { replaceFile } from "../base/disk.js";
 import { SkyliftError, unlessMissing } from "../base/errors.js";
@@ -33,6 +33,11 @@ export class Vault {
         `The job's secrets cannot be decrypted, because ${this.keyFile} was replaced. Submit the job again.`,
       );
     }
+  }
+
+  /** A secret that is the same whenever it is asked for, and so need not be stored. */
+  derive(purpose: string): string {
+    return createHmac("sha256", this.loadKey()).update(purpose).digest("hex");
   }
 
   private loadKey(): Buffer {

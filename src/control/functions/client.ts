@@ -12,7 +12,8 @@ export class Client {
   private readonly batch = new Batch((pieces) => {
     if (!this.socket.writable) return;
     writeAll(this.socket, pieces);
-    this.isCongested = this.socket.writableLength > congestedBytes;
+    // Only a drain ends it, since that is what wakes the workers.
+    this.isCongested ||= this.socket.writableLength > congestedBytes;
   });
 
   constructor(private readonly socket: Duplex) {

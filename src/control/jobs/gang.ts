@@ -108,7 +108,7 @@ export class Gang {
           links.map(({ node }) => node),
           this.job,
           member.link.node,
-          { secrets: this.secrets().variables, access: this.access() },
+          { secrets: { ...this.token(), ...this.secrets().variables }, access: this.access() },
         );
       member.submit(assignment, this.job.status === "RUNNING", (reason) => {
         member.lost = { at: this.context.clock.now(), reason };
@@ -160,6 +160,12 @@ export class Gang {
     return this.job.sealedSecrets === null
       ? { variables: {}, git: {} }
       : this.context.vault.open(this.job.sealedSecrets);
+  }
+
+  /** By which a framework's ranks can tell each other from strangers. */
+  private token(): Record<string, string> {
+    const { clusterId, number, spec } = this.job;
+    return spec.framework ? { SKYLIFT_JOB_TOKEN: this.context.vault.derive(`job ${clusterId} ${number}`) } : {};
   }
 
   private access(): Assignment["access"] {

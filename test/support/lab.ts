@@ -36,12 +36,13 @@ export class Lab {
   readonly env: Record<string, string | undefined>;
   /** Set by any `jobs` or `sweep` command. */
   hasManaged = false;
-  private readonly command: string[];
+  private readonly prefix: string[];
+  private readonly cli: string;
 
   constructor({ prefix = [], cli = resolve("dist/cli.cjs"), env, config }: LabOptions = {}) {
     for (const folder of [this.userHome, this.project, join(this.root, "bin")]) mkdirSync(folder);
     this.home = env?.SKYLIFT_HOME ?? join(this.root, "state");
-    this.command = [...prefix, process.execPath, cli];
+    [this.prefix, this.cli] = [prefix, cli];
     const { NODE_EXTRA_CA_CERTS: _, ...inherited } = process.env;
     const PATH = `${this.root}/bin:${process.env.PATH}`;
     // A version manager would look for its Python under the lab's home.
@@ -82,7 +83,12 @@ export class Lab {
 
   start(args: string[], { env, input }: { env?: Record<string, string>; input?: string } = {}): Running {
     this.hasManaged ||= args[0] === "jobs" || args[0] === "sweep";
-    const [file = "", ...rest] = [...this.command, ...args];
+    return this.spawn([process.execPath, this.cli, ...args], { env, input });
+  }
+
+  /** Starts any program where the lab's commands run. */
+  spawn(command: string[], { env, input }: { env?: Record<string, string>; input?: string } = {}): Running {
+    const [file = "", ...rest] = [...this.prefix, ...command];
     const child = spawn(file, rest, { cwd: this.project, env: { ...this.env, ...env } });
     child.stdin.on("error", () => {}).end(input);
     const [out, err]: [Buffer[], Buffer[]] = [[], []];

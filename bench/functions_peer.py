@@ -67,7 +67,7 @@ def calls(ways: Ways) -> dict[str, float]:
     start = time.perf_counter()
     naps = many(napper, range(30 * SLOTS))
     busy = sum(end - begin for _, begin, end in naps) / SLOTS / (time.perf_counter() - start)
-    return {"trip_us": trip * 1e6, "per_second": rate, "busy": busy}
+    return {"trip_us": trip * 1e6, "per_second": rate, "busy": 100 * busy}
 
 
 def array(ways: Ways) -> dict[str, float]:

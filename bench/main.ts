@@ -5,6 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { agentPid, Lab, rssMb } from "../test/support/lab.js";
 import { torchEnvironment } from "../test/support/python.js";
 import { SshRig } from "../test/support/ssh-rig.js";
+import { functions } from "./functions.js";
 import { crowd, recovery, trials } from "./managed.js";
 import { cpuMs, formatRow, header, type Row, race, time } from "./measure.js";
 import { packing } from "./packing.js";
@@ -124,6 +125,7 @@ try {
   if (wanted("recovery")) await recovery(lab, rig);
   if (wanted("trials")) await trials(lab);
   if (wanted("crowd")) await crowd();
+  if (wanted("functions")) await functions();
   if (wanted("search")) await search();
 } finally {
   await lab.close();

@@ -40,7 +40,8 @@ def main() -> None:
         if step % SAVE_EVERY == 0 and rank == 0:
             torch.save({"network": network.state_dict(), "optimizer": optimizer.state_dict(), "step": step}, saved)
             subprocess.run(["skylift", "checkpoint", "commit"], check=True)
-            print(f"attempt {os.environ['SKYLIFT_ATTEMPT']} saved step {step}, loss {loss.item():.4f}")
+            attempt, ranks = os.environ["SKYLIFT_ATTEMPT"], dist.get_world_size()
+            print(f"attempt {attempt} saved step {step}, loss {loss.item():.4f}, ranks {ranks}")
 
     if rank == 0:
         weights = torch.cat([parameter.flatten() for parameter in network.parameters()])

@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import type { Resources } from "../task/resources.js";
+import type { Role, RoleName } from "../task/roles.js";
 import { gpuMatches, shortGpuName } from "./gpu-names.js";
 import type { Claim, Offer } from "./offer.js";
 import { placeCluster, unclaimed } from "./placement.js";
@@ -84,5 +85,25 @@ test("clusters get distinct hosts, never overbook one, and are refused only when
       }
     }),
     { seed: 5 },
+  );
+});
+
+test("roles never share a GPU, and each node is on a machine that has what its role asks for", () => {
+  const role = (name: RoleName, count: number, gpus: number): Role => ({
+    ...{ name, count },
+    sizes: [{ accelerator: gpus > 0 ? { name: "a100", count: gpus } : null }],
+  });
+  fc.assert(
+    fc.property(fc.array(fc.nat(4), { maxLength: 5 }), fc.nat(3), fc.nat(2), fc.nat(3), (cards, workers, gpus, ps) => {
+      const roles = [role("chief", 1, 1), role("worker", workers, gpus), role("ps", ps, 0)];
+      const offers = cards.map((count, at) => host(`h${at}`, 16, count));
+      const [placement] = placeCluster(wants(1, 0), 1 + workers + ps, offers, [], roles);
+      const used = placement?.nodes.flatMap(({ claim }) => claim.gpus.map(({ id }) => `${claim.machine}/${id}`)) ?? [];
+      expect(new Set(used).size).toBe(used.length);
+      const expected = [1, ...Array(workers).fill(gpus), ...Array(ps).fill(0)];
+      if (placement) expect(placement.nodes.map(({ claim }) => claim.gpus.length)).toEqual(expected);
+      else expect(cards.filter((count) => count > gpus).length).toBeLessThan(Math.max(1, workers, ps));
+    }),
+    { seed: 2, numRuns: 300 },
   );
 });

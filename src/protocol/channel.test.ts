@@ -22,8 +22,8 @@ function connect(pieceBytes = 65_536) {
     echo: (value: unknown) => value,
     fail: () => Promise.reject(Object.assign(new Error("write"), { code: "ENOSPC" })),
   };
-  new Channel<object, Calls>(remoteIn, remoteOut, handlers, "/there");
-  return { channel: new Channel<Calls, object>(back, out, {}, "/here"), back };
+  const remote = new Channel<object, Calls>(remoteIn, remoteOut, handlers, "/there");
+  return { channel: new Channel<Calls, object>(back, out, {}, "/here"), remote, back };
 }
 
 test("calls arrive whole and matched to their replies, however the stream is cut up", async () => {
@@ -60,4 +60,33 @@ test("foreign bytes close the channel and fail its open calls", async () => {
   const { channel, back } = connect();
   back.write("Welcome to the machine\n");
   await expect(channel.call("echo", 1)).rejects.toMatchObject({ code: "unreachable" });
+});
+
+test("a tunnel's bytes arrive whole and in order between calls, however the stream is cut up", async () => {
+  const writes = fc.array(fc.tuple(fc.nat(1), fc.oneof(fc.nat(20), fc.nat(20_000))), { maxLength: 10 });
+  await fc.assert(
+    fc.asyncProperty(writes, fc.constantFrom(3, 7, 1000, 65_536), async (list, pieceBytes) => {
+      const { channel, remote } = connect(pieceBytes);
+      const [sent, got]: [Buffer[][], Buffer[][]] = [
+        [[], []],
+        [[], []],
+      ];
+      const closings = got.map(
+        (pieces, id) =>
+          new Promise<void>((onClose) => remote.tunnel(id, { onBytes: (bytes) => pieces.push(bytes), onClose })),
+      );
+      const tunnels = sent.map((_, id) => channel.tunnel(id, { onBytes() {}, onClose() {} }));
+      const echoes = list.map(([id, size], at) => {
+        const bytes = Buffer.alloc(size, `${at},`);
+        sent[id]?.push(bytes);
+        tunnels[id]?.write([bytes.subarray(0, 5), bytes.subarray(5)]);
+        return channel.call("echo", at);
+      });
+      for (const tunnel of tunnels) tunnel.close();
+      await Promise.all(closings);
+      const joined = (all: Buffer[][]) => all.map((pieces) => Buffer.concat(pieces).toString());
+      expect([joined(got), await Promise.all(echoes)]).toEqual([joined(sent), [...list.keys()]]);
+    }),
+    { seed: 3, numRuns: 30 },
+  );
 });

@@ -1,6 +1,6 @@
 // The ways in which people get Skylift, each from a copy of the working tree and outside it.
 import { execFile, execFileSync } from "node:child_process";
-import { cpSync, existsSync, mkdirSync, mkdtempSync, rmSync, statSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { homedir, tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { promisify } from "node:util";
@@ -121,3 +121,39 @@ test("a git URL installs globally", long, async () => {
   ]);
   await expectLaunch(join(root, "global-git/bin/skylift"));
 });
+
+/** Installs the Python package where there is no Node.js, and uses its command and its functions. */
+async function expectPythonInstall(name: string, source: (pip: string[]) => Promise<string>): Promise<void> {
+  const [environment, tools] = [join(root, name), join(root, `${name}-tools`)];
+  await run(root, ["python3", "-m", "venv", environment]);
+  mkdirSync(tools);
+  for (const program of readdirSync("/usr/bin").concat(readdirSync("/bin"))) {
+    const file = existsSync(`/usr/bin/${program}`) ? `/usr/bin/${program}` : `/bin/${program}`;
+    if (!/^(node|npm|npx)/.test(program) && existsSync(file) && !existsSync(join(tools, program))) {
+      symlinkSync(file, join(tools, program));
+    }
+  }
+  const PATH = `${environment}/bin:${tools}`;
+  const pip = ["env", `PATH=${PATH}`, "pip", "--quiet"];
+  await run(root, [...pip, "install", await source(pip)]);
+  const lab = useLab({ env: { PATH } });
+  lab.hasManaged = true;
+  cpSync("examples/functions", lab.project, { recursive: true });
+  await expect(run(root, ["node", "--version"], lab.env)).rejects.toThrow("ENOENT");
+  expect(await run(lab.project, ["python", "search.py"], lab.env)).toMatch(/\[node 1\] rate.*best rate: 0.1\n$/s);
+  expect(await run(lab.project, ["skylift", "run", "app.py", "--steps=1000"], lab.env)).toBe("loss 0.000000\n");
+  expect(lab.read("out/model.txt")).toBe("3.000\n");
+  expect(await run(lab.project, ["skylift", "launch", "--down", "echo installed"], lab.env)).toBe("installed\n");
+}
+
+test("the Python wheel is all that a machine needs", long, () =>
+  expectPythonInstall("from-wheel", async (pip) => {
+    const folder = join(root, "wheels");
+    await run(repository, [...pip, "wheel", "--no-deps", "--wheel-dir", folder, "./python"]);
+    return join(folder, readdirSync(folder)[0] ?? "");
+  }),
+);
+
+test("a git URL installs the Python package", long, () =>
+  expectPythonInstall("python-from-git", async () => `git+file://${repository}#subdirectory=python`),
+);

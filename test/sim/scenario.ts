@@ -73,7 +73,7 @@ export async function runScenario(seed: number): Promise<Result> {
     webhook: "http://hook",
   });
   const resources = { accelerators: "L4:1" };
-  const taskOf = (name: string, nodes = 1 + below(3)) => ({
+  const taskOf = (name: string, nodes: number | { min: number; max: number } = 1 + below(3)) => ({
     ...{
       name,
       run: "train",
@@ -133,6 +133,7 @@ export async function runScenario(seed: number): Promise<Result> {
   const workloads = [
     () => submit([taskOf("single")]),
     () => submit([taskOf("single")]),
+    () => submit([{ ...taskOf("elastic", { min: 1 + below(2), max: 3 + below(4) }), envs: { STEPS: 40, EXIT: 0 } }]),
     () =>
       submit(
         ["a", "b", "c"].map((name) => taskOf(name)),
@@ -223,6 +224,7 @@ export async function runScenario(seed: number): Promise<Result> {
         ]),
       );
       counts.recoveries = info.tasks.reduce((sum, { recoveries }) => sum + recoveries, counts.recoveries ?? 0);
+      for (const { end } of info.tasks.flatMap(({ attempts }) => attempts)) if (end === "resized") note("growth");
       if (!reported.has(id)) violate(`job ${id} was never reported`);
       for (const fault of faultsOf(info, job)) violate(`job ${id}: ${fault}`);
     }

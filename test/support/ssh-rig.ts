@@ -87,6 +87,11 @@ export class SshRig {
     return lines.flatMap((line) => new RegExp(`^${this.user(host)} +[^Z\\s]\\S* +(.*)`).exec(line)?.[1] ?? []);
   }
 
+  /** All that runs in the hub and on the hosts. */
+  pids(): number[] {
+    return this.namespaces().flatMap((name) => sh("ip", "netns", "pids", name).match(/\d+/g)?.map(Number) ?? []);
+  }
+
   async stop(): Promise<void> {
     const attempt = (...command: [string, ...string[]]): void => {
       try {
@@ -95,7 +100,7 @@ export class SshRig {
         // It was never made.
       }
     };
-    for (const name of [this.hub, ...this.hosts.map((_, index) => `${this.tag}-${index + 1}`)]) {
+    for (const name of this.namespaces()) {
       if (!existsSync(`/run/netns/${name}`)) continue;
       this.killAll(name);
       attempt("ip", "netns", "del", name);
@@ -103,6 +108,10 @@ export class SshRig {
     await sleep(200);
     for (const index of this.hosts.keys()) attempt("userdel", "--force", this.user(index + 1));
     rmSync(this.dir, { recursive: true, force: true });
+  }
+
+  private namespaces(): string[] {
+    return [this.hub, ...this.hosts.map((_, index) => `${this.tag}-${index + 1}`)];
   }
 
   private killAll(namespace: string): void {

@@ -14,6 +14,7 @@ await build({
   platform: "node",
   format: "esm",
   packages: "external",
+  loader: { ".sh": "text" },
   define: { DIST_DIR: JSON.stringify(resolve("dist")) },
   logLevel: "warning",
 });

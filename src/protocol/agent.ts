@@ -55,7 +55,7 @@ export interface MirrorCalls {
   piece(params: { path: string; offset: number }): { bytes: Uint8Array; stamp: string } | null;
 }
 
-export interface MirrorCall {
+interface MirrorCall {
   job: number;
   method: keyof MirrorCalls;
   params: unknown;

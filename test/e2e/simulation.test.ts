@@ -18,6 +18,7 @@ test("under 200 seeds of faults, every job ends as it should, no fenced attempt 
     "cancel",
     "retry",
     "recoveries",
+    "growth",
   ]) {
     expect(totals[kind], kind).toBeGreaterThan(20);
   }

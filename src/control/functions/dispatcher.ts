@@ -13,7 +13,7 @@ const minAheadMs = 4;
 const stealAfterMs = 10;
 
 /** How many calls a slot should have at once, so that it never waits for the next. A long call loses nothing by waiting. */
-export function depthFor(durationMs: number | undefined, roundTripMs: number): number {
+function depthFor(durationMs: number | undefined, roundTripMs: number): number {
   if (durationMs === undefined || durationMs > 100 * roundTripMs) return 1;
   return Math.min(maxDepth, 1 + Math.ceil(Math.max(minAheadMs, 2 * roundTripMs) / durationMs));
 }

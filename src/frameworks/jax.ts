@@ -1,7 +1,9 @@
 import { addressOf, type Framework } from "./framework.js";
+import start from "./jax-start.sh";
 
 export const jax: Framework = {
   ranks: "gpu",
+  start,
   variables: ({ rank, worldSize, localRank, host, port, hasGpus }) => ({
     ...(rank < worldSize && {
       JAX_COORDINATOR_ADDRESS: addressOf({ host, port }),

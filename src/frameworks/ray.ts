@@ -10,6 +10,8 @@ export const ray: Framework = {
   variables: (place) => ({
     RAY_ADDRESS: addressOf(place),
     RAY_USAGE_STATS_ENABLED: 0,
+    // A node would wait 30 s to drain into a head that has gone.
+    RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S: 0,
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER: 1,
   }),
 };

@@ -2,12 +2,16 @@
 
 import functools
 import os
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from . import _server
 from ._function import Pending
 from ._image import Image
+from ._modules import OwnModules
 from ._pool import Compute
 from ._spec import Spec
 
@@ -30,6 +34,13 @@ class Distributed(Generic[P, T, Result]):
 
     def distributed(self, *args: P.args, **kwargs: P.kwargs) -> Result:
         return self._launch(Pending(self.local, args, kwargs))
+
+
+def _fetch_modules(names: list[str]) -> None:
+    """Ray's workers cannot ask the caller for a module, so each node gets them all before the driver starts."""
+    for name in names:
+        with suppress(ImportError, ValueError):
+            find_spec(name)
 
 
 def _on_ranks(pending: Pending[T], gpus: int, gpu_type: str | None, remote: bool, settings: dict[str, Any]) -> list[T]:
@@ -59,6 +70,10 @@ def _on_ranks(pending: Pending[T], gpus: int, gpu_type: str | None, remote: bool
     with Compute(*specs, **settings) as pool:
         if gpus and "accelerators" not in pool.spec.settings:
             _server.say(f"This machine does not have {gpus} free GPUs, so the ranks run on its CPUs.")
+        if settings["framework"] == "ray":
+            _, own = OwnModules().manifest()
+            wanted = [name for name, is_plain_folder in own.items() if name in sys.modules or not is_plain_folder]
+            Pending(_fetch_modules, (wanted,), {}) @ pool
         return (pending.with_timeout(timeout) if timeout else pending) @ pool
 
 
@@ -74,7 +89,6 @@ def distributed(
 
 
 def _drive(fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T | None:
-    """Every node gets the function, and with it the caller's modules, which Ray's workers there may need."""
     if os.environ["SKYLIFT_RANK"] != "0":
         return None
     import ray

@@ -34,6 +34,11 @@ function example(lab: Lab, name: string, environment: string, file = "task.yaml"
   return lab.task({ ...task, setup: `echo '${activate}' >> ~/.bashrc; ${activate}\n${task.setup}` });
 }
 
+/** What the program itself printed, without the frameworks' own logs. */
+async function printed(lab: Lab, environment: string, program: string): Promise<string> {
+  return (await runPython(lab, environment, program)).replace(/^\[node \d\].*\n/gm, "");
+}
+
 test.each(["jax", "keras"])("the %s example trains on two hosts, whose weights agree", async (name) => {
   const lab = useHosts(2);
   expect(await lab.ok("launch", example(lab, name, frameworks), "--outputs-dir", "out")).toContain("rank 1 of 2");
@@ -107,7 +112,7 @@ def by_hand():
     return total.local(False)
 
 print(by_hand.distributed())`;
-  expect((await runPython(useHosts(2), torch, program)).split("\n")).toEqual([
+  expect((await printed(useHosts(2), torch, program)).split("\n")).toEqual([
     ...["[3.0, 3.0]", "The worker on node 1 was killed by SIGABRT.", "[3.0, 3.0]", "[3.0, 3.0]", ""],
   ]);
 });
@@ -129,23 +134,25 @@ with sky.Compute(nodes=2, plugins=[sky.plugins.jax(), sky.plugins.keras()]) as p
     print(with_keras() @ pool)
 with sky.Compute(nodes=2, plugins=[sky.plugins.tensorflow()]) as pool:
     print(with_tensorflow() @ pool)`;
-  expect(await runPython(useHosts(2), frameworks, program)).toBe("[('jax', 2), ('jax', 2)]\n[3.0, 3.0]\n");
+  expect(await printed(useHosts(2), frameworks, program)).toBe("[('jax', 2), ('jax', 2)]\n[3.0, 3.0]\n");
 });
 
 test("ray_launch runs a function as the driver of a cluster whose workers have the caller's modules", async () => {
   const lab = useHosts(2);
   lab.write({ "own.py": "import os\ndef host(): return os.environ['SKYLIFT_NODE_IP']" });
   const program = `
-import own
+def host():
+    import own
+    return own.host()
 
 @sky.ray_launch(gpus=0, nodes=2, remote=True)
 def drive():
     import ray
     ray.init(log_to_driver=False)
-    task = ray.remote(lambda: own.host())
+    task = ray.remote(host)
     needs = [{f"node:{node['NodeManagerAddress']}": 0.01} for node in ray.nodes()]
     return sorted(ray.get([task.options(resources=need).remote() for need in needs]))
 
 print(drive.distributed())`;
-  expect(await runPython(lab, frameworks, program)).toBe(`['${rig.ip(1)}', '${rig.ip(2)}']\n`);
+  expect(await printed(lab, frameworks, program)).toBe(`['${rig.ip(1)}', '${rig.ip(2)}']\n`);
 });

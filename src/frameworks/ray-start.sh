@@ -18,8 +18,11 @@ else
   skylift_ray_flags+=(--address "$RAY_ADDRESS")
 fi
 skylift_ray_log=$SKYLIFT_OUT/../ray-$SKYLIFT_RANK.txt
-RAY_ADDRESS='' PYTHONUNBUFFERED=1 ray start "${skylift_ray_flags[@]}" >"$skylift_ray_log" 2>&1 &
+# In a process group of its own, because its agents outlive it by a minute.
+set -m
+RAY_ADDRESS='' PYTHONUNBUFFERED=1 ray start "${skylift_ray_flags[@]}" </dev/null >"$skylift_ray_log" 2>&1 &
 skylift_ray_pid=$!
+set +m
 until grep -qs 'Ray runtime started' "$skylift_ray_log"; do
   kill -0 $skylift_ray_pid 2>/dev/null || {
     cat "$skylift_ray_log" >&2

@@ -4,4 +4,5 @@ if [ "$SKYLIFT_RANK" != 0 ] && [ "$SKYLIFT_EXIT_CODE" = 0 ]; then
 fi
 kill $skylift_ray_pid 2>/dev/null
 wait $skylift_ray_pid 2>/dev/null
+kill -KILL -- -$skylift_ray_pid 2>/dev/null
 rm -rf "$skylift_ray_dir"

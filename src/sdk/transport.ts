@@ -4,6 +4,7 @@ import { version } from "../base/build.js";
 import { backoffMs, sleep } from "../base/clock.js";
 import { errnoOf, SkyliftError } from "../base/errors.js";
 import { socketPath } from "../base/home.js";
+import { checkRequestSize } from "../protocol/request-size.js";
 
 const giveUpAfterMs = 60_000;
 const maxCutOffs = 5;
@@ -34,6 +35,8 @@ export class Transport {
   /** One try, which starts no server. */
   send({ method, path, body, signal, upgrade }: Call): Promise<IncomingMessage> {
     return new Promise((resolve, reject) => {
+      const text = body && JSON.stringify(body);
+      if (text) checkRequestSize(Buffer.byteLength(text));
       const headers = {
         "skylift-version": version,
         ...(body && { "content-type": "application/json" }),
@@ -42,7 +45,7 @@ export class Transport {
       request({ createConnection: () => connect(socketPath(this.home)), method, path, headers, signal }, resolve)
         .on("upgrade", resolve)
         .on("error", reject)
-        .end(body && JSON.stringify(body));
+        .end(text);
     });
   }
 

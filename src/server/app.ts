@@ -1,6 +1,7 @@
 import { OpenAPIHono } from "@hono/zod-openapi";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { type ErrorCode, explain, SkyliftError } from "../base/errors.js";
+import { checkRequestSize } from "../protocol/request-size.js";
 import type { Owned } from "../state/records.js";
 import { formatPath } from "../task/problems.js";
 import type { App, Services } from "./route.js";
@@ -12,8 +13,6 @@ import { addStoreRoutes } from "./routes/stores.js";
 import { addSweepRoutes } from "./routes/sweeps.js";
 import { addSystemRoutes } from "./routes/system.js";
 import { isFromNewerClient } from "./upgrade.js";
-
-const maxBodyBytes = 8 * 1024 * 1024;
 
 const httpStatus: Record<ErrorCode, ContentfulStatusCode> = {
   invalid: 400,
@@ -46,12 +45,7 @@ export function createApp(services: Services, user: Owned): App {
       services.stop();
       return c.body(null, 503);
     }
-    if (headers["transfer-encoding"] || Number(headers["content-length"]) > maxBodyBytes) {
-      throw new SkyliftError(
-        "invalid",
-        "A request must state its length, and be at most 8 MiB. Send large data as files.",
-      );
-    }
+    checkRequestSize(headers["transfer-encoding"] ? Number.POSITIVE_INFINITY : Number(headers["content-length"] ?? 0));
     c.set("caller", user);
     return next();
   });

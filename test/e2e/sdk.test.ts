@@ -1,4 +1,6 @@
+import { connect } from "node:net";
 import { expect, test } from "vitest";
+import { socketPath } from "../../src/base/home.js";
 import { Skylift, SkyliftError } from "../../src/sdk/index.js";
 import { awaitFile, countTo, useLab } from "../support/use-lab.js";
 
@@ -26,12 +28,15 @@ test("a program launches, reads, downloads and takes down", async () => {
 });
 
 test("refusals are typed, and waiting can be aborted", async () => {
-  const { sky } = await useSdk();
+  const { lab, sky } = await useSdk();
   await expect(sky.launch({ num_node: 2 })).rejects.toThrow(
     new SkyliftError("invalid", 'Unknown field "num_node". Did you mean "num_nodes"?'),
   );
   for (const name of ["..", "a/b?c", ""]) await expect(sky.queue(name)).rejects.toMatchObject({ code: "not_found" });
   await expect(sky.launch({ run: "x".repeat(9 * 2 ** 20) })).rejects.toThrow(/8 MiB/);
+  const otherClient = connect(socketPath(lab.home));
+  otherClient.write(`POST /v1/jobs HTTP/1.1\r\nhost: x\r\ncontent-length: ${9 * 2 ** 20}\r\nconnection: close\r\n\r\n`);
+  expect((await otherClient.toArray()).join("")).toContain("8 MiB");
   const job = await sky.launch({ run: "sleep 100" });
   await expect(job.wait({ signal: AbortSignal.timeout(300) })).rejects.toMatchObject({ name: "TimeoutError" });
 });

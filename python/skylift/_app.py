@@ -62,7 +62,7 @@ class App:
 
     def function(
         self,
-        *,
+        *misplaced: NoReturn,
         image: Image | None = None,
         gpu: str | None = None,
         num_gpus: int = 1,
@@ -75,6 +75,11 @@ class App:
         **settings: Any,
     ) -> Callable[[Callable[P, T]], AppFunction[P, T]]:
         """Sizes are in GB. `settings` are Compute's."""
+        if misplaced:
+            raise TypeError('app.function takes brackets and keywords: @app.function() or @app.function(gpu="A100").')
+        for name, size in {"min_gpu_memory": min_gpu_memory, "min_cpu": min_cpu, "min_memory": min_memory}.items():
+            if not isinstance(size, int | float | None):
+                raise TypeError(f"{name} is a number, not {size!r}.")
         kind = gpu or (f"{min_gpu_memory:g}GB+" if min_gpu_memory else None)
         if num_gpus != 1 and kind is None:
             raise SkyliftError('num_gpus needs a kind of GPU. Add gpu="A100" or min_gpu_memory=40.')
@@ -96,8 +101,10 @@ class App:
 
         return declare
 
-    def local_entrypoint(self) -> Callable[[Entrypoint], Entrypoint]:
+    def local_entrypoint(self, *misplaced: NoReturn) -> Callable[[Entrypoint], Entrypoint]:
         """Marks what `skylift run` calls. Its parameters become flags."""
+        if misplaced:
+            raise TypeError("app.local_entrypoint takes brackets: @app.local_entrypoint().")
 
         def declare(fn: Entrypoint) -> Entrypoint:
             if self._entrypoint is not None and self._entrypoint.__name__ != fn.__name__:

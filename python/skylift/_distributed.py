@@ -13,13 +13,11 @@ from ._function import Pending
 from ._image import Image
 from ._modules import OwnModules
 from ._pool import Compute
-from ._spec import Spec
+from ._spec import ANY_GPU, Spec
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Result = TypeVar("Result")
-
-_ANY_GPU = "1GB+"
 
 
 class Distributed(Generic[P, T, Result]):
@@ -43,11 +41,16 @@ def _fetch_modules(names: list[str]) -> None:
             find_spec(name)
 
 
+def _check_count(gpus: object, decorator: str) -> None:
+    if not isinstance(gpus, int) or gpus < 0:
+        raise TypeError(f"sky.{decorator} needs a number of GPUs, as in @sky.{decorator}(gpus=8), not {gpus!r}.")
+
+
 def _on_ranks(pending: Pending[T], gpus: int, gpu_type: str | None, remote: bool, settings: dict[str, Any]) -> list[T]:
     settings = dict(settings)
     timeout, nodes = settings.pop("timeout", None), settings.pop("nodes", None)
-    if gpus < 0 or (nodes and gpus % nodes):
-        raise ValueError(f"{gpus} GPUs cannot be shared evenly among {nodes or 1} nodes. Change gpus or nodes.")
+    if nodes and gpus % nodes:
+        raise ValueError(f"{gpus} GPUs cannot be shared evenly among {nodes} nodes. Change gpus or nodes.")
     if not remote and "cluster" not in settings:
         settings.setdefault("infra", "local")
     is_local = settings.get("infra") == "local"
@@ -60,10 +63,10 @@ def _on_ranks(pending: Pending[T], gpus: int, gpu_type: str | None, remote: bool
 
         has = next((cluster["num_nodes"] for cluster in status() if cluster["name"] == settings["cluster"]), 1)
         counts = [count for count in counts if count <= has][-1:]
-    specs = [Spec(nodes=count, accelerators=f"{gpu_type or _ANY_GPU}:{gpus // count}") for count in counts if gpus]
+    specs = [Spec(nodes=count, accelerators=f"{gpu_type or ANY_GPU}:{gpus // count}") for count in counts if gpus]
     if not gpus:
         specs = [Spec(nodes=nodes)]
-    elif is_local and "cluster" not in settings:
+    elif is_local and not remote and "cluster" not in settings:
         # Ray has one rank for each node.
         count = nodes or (gpus if settings["framework"] == "ray" else 1)
         specs.append(Spec(nodes=count, slots=None if settings["framework"] == "ray" else gpus // count))
@@ -84,6 +87,7 @@ def distributed(
 
     `settings` are Compute's, and `timeout`. A remote run with no image gets a snapshot of this Python's packages.
     """
+    _check_count(gpus, "distributed")
     all_settings = settings | {"framework": framework}
     return lambda fn: Distributed(fn, lambda pending: _on_ranks(pending, gpus, gpu_type, remote, all_settings))
 
@@ -103,6 +107,7 @@ def ray_launch(
     gpus: int, gpu_type: str | None = None, *, remote: bool = False, **settings: Any
 ) -> Callable[[Callable[P, T]], Distributed[P, T, T]]:
     """Starts a Ray cluster on the nodes, and runs the function on its head as the driver."""
+    _check_count(gpus, "ray_launch")
 
     def launch(pending: Pending[T]) -> T:
         driver: Pending[T] = Pending(_drive, (pending.fn, pending.args, pending.kwargs), {})

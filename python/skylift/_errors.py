@@ -1,3 +1,6 @@
+MISSING_MODULE = "Add it to the pool's image, or use image=sky.Image.snapshot()."
+
+
 class SkyliftError(Exception):
     """A refusal, whose message names the cause and the fix. `code` is as in the HTTP API."""
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import cloudpickle
 
-from ._errors import RemoteError
+from ._errors import MISSING_MODULE, RemoteError
 
 
 class RemoteTraceback(Exception):
@@ -40,12 +40,15 @@ def describe(error: BaseException, node: int) -> dict[str, Any]:
     while stack and stack.tb_frame.f_code.co_filename.startswith(f"skylift{os.sep}"):
         stack = stack.tb_next
     kind = type(error)
+    lines = "".join(traceback.format_exception(kind, error, stack)).rstrip()
+    if kind is ModuleNotFoundError and MISSING_MODULE not in lines:
+        lines += f"\n{MISSING_MODULE}"
     return {
         "name": kind.__name__,
         "module": kind.__module__,
         "base": next(base.__name__ for base in kind.__mro__ if base.__module__ == "builtins"),
         "message": _text(error),
-        "stack": f"on node {node}\n" + "".join(traceback.format_exception(kind, error, stack)).rstrip(),
+        "stack": f"on node {node}\n{lines}",
         "whole": _pickled(error),
         "kind": _pickled(kind),
         "args": _pickled(error.args),

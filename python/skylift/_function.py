@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from types import MethodType, ModuleType
-from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, Protocol, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, ParamSpec, Protocol, TypeVar, cast, overload
 
 from ._errors import SkyliftError
 
@@ -30,23 +30,24 @@ def _dispatch(target: Any) -> "Dispatch":
         if not entered:
             raise SkyliftError("No pool is open. Put this inside `with sky.Compute(...)`.")
         target = entered[-1]
-    if not hasattr(target, "_dispatch"):
+    if isinstance(target, type) or not hasattr(target, "_dispatch"):
         raise TypeError(
-            f"A call goes to a pool from sky.Compute, not to {type(target).__name__}. To run it here, use .local(...)."
+            f"A call goes to a pool from sky.Compute(...), not to {type(target).__name__}. "
+            "To run it here, use .local(...)."
         )
     dispatch: Dispatch = target._dispatch()
     return dispatch
 
 
 def _checked_timeout(seconds: float | None) -> float | None:
-    if seconds is not None and not 0 < seconds <= _MAX_TIMEOUT_SECONDS:
-        raise ValueError(f"A timeout is a number of seconds above 0 and up to 40 days, not {seconds}.")
+    if seconds is not None and (isinstance(seconds, str) or not 0 < seconds <= _MAX_TIMEOUT_SECONDS):
+        raise ValueError(f"A timeout is a number of seconds above 0 and up to 40 days, not {seconds!r}.")
     return seconds
 
 
 def _checked_retries(count: int | None) -> int | None:
     if count is not None and not (isinstance(count, int) and 0 <= count <= _MAX_RETRIES):
-        raise ValueError(f"retries is a whole number from 0 to {_MAX_RETRIES}, not {count}.")
+        raise ValueError(f"retries is a whole number from 0 to {_MAX_RETRIES}, not {count!r}.")
     return count
 
 
@@ -106,6 +107,16 @@ class Pending(Generic[T]):
     def __repr__(self) -> str:
         return f"<call of {self.name}, not sent: add `>> pool`>"
 
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError(f"This call of {self.name} has not been sent. For its result, add `>> pool`.")
+
+    if not TYPE_CHECKING:
+        __bool__ = __iter__ = __getitem__ = __float__ = __int__ = __await__ = result = _refuse
+        __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse
+
+    def __format__(self, spec: str) -> str:
+        return self._refuse() if spec else repr(self)
+
 
 class Group(Generic[Result]):
     """Calls that run at the same time. The first to fail stops the rest."""
@@ -133,6 +144,9 @@ class Group(Generic[Result]):
     def __gt__(self, pool: "Compute | ModuleType") -> "Future[tuple[Any, ...]]":
         return _dispatch(pool).promise(self.items, is_group=True, timeout=self.timeout)
 
+    def __matmul__(self, pool: object) -> NoReturn:
+        raise TypeError("`@` runs one call on every node. To spread several over the pool, use `>>`.")
+
     def __len__(self) -> int:
         return len(self.items)
 
@@ -144,6 +158,8 @@ class Function(Generic[P, T]):
     """Calling it gives a Pending. `local` is the plain function."""
 
     def __init__(self, fn: Callable[P, T], timeout: float | None = None, retries: int | None = None) -> None:
+        if not callable(fn):
+            raise TypeError(f"{fn!r} is not a function. Options go by name, as in @sky.function(timeout=60).")
         functools.update_wrapper(self, fn)
         self.local = fn
         self._timeout, self._retries = _checked_timeout(timeout), _checked_retries(retries)

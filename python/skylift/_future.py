@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from ._call import value_of
+from ._server import say
 
 T = TypeVar("T")
 
@@ -17,6 +18,17 @@ class Future(concurrent.futures.Future[T]):
     def __init__(self, stop: Callable[[], None]) -> None:
         super().__init__()
         self._stop = stop
+        self._is_read = False
+
+    def __del__(self) -> None:
+        error = None if self._is_read or not self.done() or self.cancelled() else self.exception()
+        if error is not None and not isinstance(error, concurrent.futures.CancelledError):
+            say(f"A call failed, and its future was never read: {error!r}")
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        error = super().exception(timeout)
+        self._is_read = True
+        return error
 
     def cancel(self) -> bool:
         was_done = self.done()
@@ -32,6 +44,8 @@ class Future(concurrent.futures.Future[T]):
         except KeyboardInterrupt:
             self.cancel()
             raise
+        finally:
+            self._is_read = self.done()
 
     def __await__(self) -> Generator[Any, None, T]:
         import asyncio

@@ -61,6 +61,8 @@ def shard(first: T, second: U, /, *, shuffle: bool = False, seed: int = 0, drop_
 def shard(*data: Any, shuffle: bool = False, seed: int = 0, drop_last: bool = False) -> tuple[Any, ...]: ...
 def shard(*data: Any, shuffle: bool = False, seed: int = 0, drop_last: bool = False) -> Any:
     """This rank's share of sequences, arrays or tables of one length. A call that is no broadcast gets the whole."""
+    if any(isinstance(each, dict | set) or not hasattr(each, "__len__") for each in data):
+        raise TypeError("shard takes lists, arrays or tables. Make a list of anything else first.")
     if len({len(each) for each in data}) != 1:
         raise ValueError(f"shard takes sequences of one length, not of {[len(each) for each in data]}.")
     index, count = _number("RANK", 0), _number("WORLD_SIZE", 1)

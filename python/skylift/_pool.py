@@ -3,7 +3,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar
 
 from . import _archive, _cli, _server
 from ._dispatch import Dispatch
@@ -16,6 +16,16 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 T = TypeVar("T")
+
+
+def _checked_folder(path: "str | os.PathLike[str]") -> str:
+    """Before the work is done rather than after."""
+    existing = folder = os.path.abspath(os.path.expanduser(path))
+    while not os.path.exists(existing):
+        existing = os.path.dirname(existing)
+    if not os.path.isdir(existing):
+        raise SkyliftError(f"outputs_dir: {existing} is not a folder. Choose another.")
+    return folder
 
 
 class Compute:
@@ -39,7 +49,7 @@ class Compute:
         common = Spec(**settings).settings
         self._specs = [Spec(**(common | spec.settings)) for spec in specs or [Spec()]]
         self._name, self._selection = name, selection
-        self._outputs_dir = None if outputs_dir is None else os.path.abspath(os.path.expanduser(outputs_dir))
+        self._outputs_dir = None if outputs_dir is None else _checked_folder(outputs_dir)
         self._open: Dispatch | None = None
         self._request: dict[str, Any] = {}
         self._is_closed = False
@@ -97,6 +107,17 @@ class Compute:
                 raise
             if str(fault) != str(error):
                 _server.say(str(fault))
+
+    def _refuse(self, other: object) -> NoReturn:
+        if isinstance(other, Function):
+            raise TypeError("A pool takes a call, with its brackets: f() >> pool.")
+        raise TypeError(
+            f"A pool takes a call of a @sky.function, not {type(other).__name__}. "
+            "Add that decorator, or for a list of calls write sky.gather(*calls)."
+        )
+
+    if not TYPE_CHECKING:
+        __rrshift__ = __rmatmul__ = __lt__ = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("a pool stays with its caller")

@@ -45,10 +45,25 @@ class Settings(TypedDict, total=False):
 _ALIASES = {
     "provider": "infra",
     "accelerator": "accelerators",
+    "gpu": "accelerators",
     "gpus": "accelerators",
     "daemon": "keep",
     "num_nodes": "nodes",
 }
+
+
+ANY_GPU = "1GB+"
+#: The lists that never reach the server: a method of each item, and an example.
+_LISTS = {"volumes": ("_entry", 'sky.Volume("data", "/data")'), "plugins": ("transform", "sky.plugins.torch()")}
+
+
+def _check_lists(settings: Mapping[str, Any]) -> None:
+    for name, (method, example) in _LISTS.items():
+        items = settings.get(name, ())
+        if not isinstance(items, Sequence) or any(
+            isinstance(each, type) or not hasattr(each, method) for each in items
+        ):
+            raise TypeError(f"{name} is a list such as [{example}], not {items!r}.")
 
 
 def _secrets(names: Sequence[str]) -> dict[str, str]:
@@ -67,6 +82,9 @@ class Spec:
         self.settings: dict[str, Any] = {
             _ALIASES.get(key, key): value for key, value in settings.items() if value is not None
         }
+        _check_lists(self.settings)
+        if isinstance(count := self.settings.get("accelerators"), int):
+            self.settings["accelerators"] = f"{ANY_GPU}:{count}" if count else {}
 
     def _plugins(self) -> list["Plugin"]:
         return list(self.settings.get("plugins", ()))

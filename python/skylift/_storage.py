@@ -93,8 +93,8 @@ class Volume:
 
     def _entry(self) -> dict[str, Any]:
         place = _joined(self.bucket, self.prefix).rstrip("/")
-        # A name in the default store is made if it is not there.
-        is_named = "://" not in place and not (self.storage and self.storage._env)
+        # A name in the default store is made if it is not there, which is of no use to a reader.
+        is_named = "://" not in place and not self.read_only and not (self.storage and self.storage._env)
         where = {"name": place} if is_named else {"source": (self.storage or Storage())._url(place)}
         config = {"config": {self.mode.lower(): {"read_only": True}}} if self.read_only and self.mode != "COPY" else {}
         return {**where, "mode": self.mode, **config}

@@ -38,6 +38,27 @@ def test_a_kept_pool_ends_at_its_ttl(capsys):
     assert f"Pool {name} is kept for 1s. To end it now: skylift jobs pool down {name}" in capsys.readouterr().err
 
 
+def test_a_program_is_told_when_it_ends_a_kept_pool(capsys):
+    with sky.Compute(infra="local", keep=True) as pool:
+        name = pool.name
+    with sky.Compute(infra="local"):
+        pass
+    assert f"Took down the kept pool {name}" in capsys.readouterr().err
+
+
+def test_nodes_outputs_of_one_name_are_all_kept(capsys):
+    @sky.function
+    def save():
+        Path(os.environ["SKYLIFT_OUT"], "own").write_text(str(sky.instance_info().node))
+        Path(os.environ["SKYLIFT_OUT"], "same").write_text("same")
+
+    with sky.Compute(infra="local", nodes=3, slots=1, outputs_dir="out") as pool:
+        save() @ pool
+    found = {file.name: file.read_text() for file in Path("out").iterdir()}
+    assert found == {"own": "0", "own.node-1": "1", "own.node-2": "2", "same": "same"}
+    assert "kept as own.node-1" in capsys.readouterr().err
+
+
 def test_a_pool_without_a_block_opens_when_used_and_closes_at_exit():
     assert script('print(sky.function(abs)(-1) >> sky.Compute(infra="local"))') == "1\n"
 

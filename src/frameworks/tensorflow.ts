@@ -16,6 +16,6 @@ export function tfConfig({ nodes, nodeRank }: Pick<RankPlace, "nodes" | "nodeRan
 export const tensorflow: Framework = { ranks: "node", variables: (place) => ({ TF_CONFIG: tfConfig(place) }) };
 
 /** What the tensorboard role runs unless it says otherwise. Training is not worth failing for it. */
-export const tensorboardScript = `echo "TensorBoard is at http://$SKYLIFT_NODE_ADDRESS/"
+export const tensorboardScript = `type -P tensorboard >/dev/null && echo "TensorBoard is at http://$SKYLIFT_NODE_ADDRESS/"
 tensorboard --logdir "$SKYLIFT_OUT" --host "$SKYLIFT_NODE_IP" --port "\${SKYLIFT_NODE_ADDRESS##*:}" --reload_interval 1 --load_fast false ||
   echo "skylift: TensorBoard has ended, and the job goes on without it. Check that setup installs it." >&2`;

@@ -143,7 +143,8 @@ export class Job {
           ? known
           : new SkyliftError(
               "invalid",
-              `Cannot write the outputs to ${cwd}: ${messageOf(error)}. Choose another folder.`,
+              `Cannot write the outputs to ${cwd}: ${messageOf(error)}. ` +
+                `Choose another folder: skylift download ${this.cluster} ${this.id} --outputs-dir FOLDER`,
             );
       }
     });

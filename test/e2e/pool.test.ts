@@ -135,6 +135,13 @@ test("mistakes in a spec or a module are named", async () => {
   lab.write({ "bad.ts": 'import "not-installed";' });
   await expect(pool.load(lab.path("bad.ts"))).rejects.toThrow(/bad.ts:1:8: Could not resolve "not-installed"/);
   await expect(pool.load(lab.path("none.js"))).rejects.toThrow(/There is no module/);
+  await expect(pool.load(() => 1)).rejects.toThrow(/takes a file/);
+  await expect(Pool.open("local")).rejects.toThrow(/takes settings/);
+  await expect(Pool.open({}, { home: lab.home, outputDir: "o" })).rejects.toThrow(/Did you mean "outputsDir"/);
+  await expect(Pool.open({}, { home: lab.home, outputsDir: lab.path("bad.ts/o") })).rejects.toThrow(/is not a folder/);
+  expect(() => work.any.with({ timeout: 300 })).toThrow(/Did you mean "timeoutMs"/);
+  expect(() => work.any.with({ signal: new AbortController() })).toThrow(/controller.signal/);
+  expect(() => work.any.map([], { orderd: false })).toThrow(/Did you mean "ordered"/);
 });
 
 test("a program that forgets to close its pool still ends, and takes the pool down", async () => {

@@ -12,7 +12,7 @@ from typing import Any
 
 from .. import _frames as frames
 from .. import _inside
-from .._errors import SkyliftError
+from .._errors import MISSING_MODULE, SkyliftError
 from .._payload import PLAIN_TYPES, Parts, dumps, loads
 from . import output
 from .importer import Importer
@@ -186,8 +186,7 @@ class Worker:
         try:
             return loads(data)
         except ModuleNotFoundError as error:
-            advice = "on the node. Add it to the pool's image, or use image=sky.Image.snapshot()."
-            raise ModuleNotFoundError(f"{error} {advice}", name=error.name) from None
+            raise ModuleNotFoundError(f"{error} on the node. {MISSING_MODULE}", name=error.name) from None
 
     def _invoke(self, id: int, flags: int, function: Callable[..., Any], data: bytes | memoryview) -> object:
         args, kwargs = self._unpickle(data)

@@ -2,10 +2,12 @@ import { explain, SkyliftError } from "../../base/errors.js";
 import { Signal } from "../../base/signal.js";
 import { frame, packJson } from "../../protocol/frames.js";
 import type { CallFailure, SessionEnd, SessionInfo, WorkerInfo } from "../../protocol/session.js";
+import { JobFiles } from "../../state/job-files.js";
 import type { JobRecord } from "../../state/records.js";
 import type { Cluster } from "../clusters/cluster.js";
 import type { Fleet } from "../clusters/fleet.js";
 import { jobEvents } from "../jobs/events.js";
+import { joinOutputs, renamedNotice } from "../jobs/outputs.js";
 import { Calls } from "./calls.js";
 import { type Client, outputId } from "./client.js";
 import type { Dispatcher } from "./dispatcher.js";
@@ -25,7 +27,7 @@ export class Crew implements StationHost {
   readonly changed = new Signal();
   failure: SkyliftError | undefined;
   private readonly stations: Station[] = [];
-  private readonly followed = new Map<JobRecord, { cluster: Cluster; done: Promise<void> }>();
+  private readonly followed = new Map<JobRecord, { cluster: Cluster; node: number; done: Promise<void> }>();
   private readonly retiring: Promise<string | undefined>[] = [];
   private readonly told = new WeakMap<object, string>();
   private readonly ended = new AbortController();
@@ -85,15 +87,7 @@ export class Crew implements StationHost {
       code: "conflict" as const,
       message: fault && `The pool did not end well: ${fault}.`,
     };
-    const outputs = [...this.followed].flatMap(
-      ([
-        job,
-        {
-          cluster: { record },
-        },
-      ]) => (job.outcome?.hasOutputs ? { cluster: record.name, cluster_id: record.id, job: job.number } : []),
-    );
-    return { error: message ? { code, message } : undefined, outputs };
+    return { error: message ? { code, message } : undefined, outputs: await this.collectOutputs() };
   }
 
   follow(cluster: Cluster, job: JobRecord, firstNode: number): void {
@@ -107,7 +101,7 @@ export class Crew implements StationHost {
         await this.client.room();
       }
     };
-    if (!this.followed.has(job)) this.followed.set(job, { cluster, done: show().catch(() => {}) });
+    if (!this.followed.has(job)) this.followed.set(job, { cluster, node: firstNode, done: show().catch(() => {}) });
   }
 
   onLoss(failure: CallFailure): void {
@@ -121,6 +115,19 @@ export class Crew implements StationHost {
     if (at < Math.max(1, this.site.blueprint.min) || station.slots.length > 0) this.fail(error);
     else if (at < this.max) this.client.notice(`The pool cannot grow. ${error.message}`);
     this.max = Math.min(this.max, at);
+  }
+
+  /** Where each node had a job of its own, their outputs are joined, so that one does not overwrite another's. */
+  private async collectOutputs(): Promise<SessionEnd["outputs"]> {
+    const found = [...this.followed].flatMap(([job, { cluster, node }]) => {
+      const place = { cluster: cluster.record.name, cluster_id: cluster.record.id, job: job.number };
+      return job.outcome?.hasOutputs ? { place, node, files: new JobFiles(this.fleet.context.home, job) } : [];
+    });
+    const [first, ...others] = found.toSorted((a, b) => a.node - b.node);
+    if (!first || this.site.max === 1) return found.map(({ place }) => place);
+    const renamed = await joinOutputs(first.files, others);
+    if (renamed.length > 0) this.client.notice(renamedNotice(renamed));
+    return [first.place];
   }
 
   private fail(error: SkyliftError): void {

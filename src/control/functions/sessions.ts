@@ -90,12 +90,14 @@ export class Sessions {
     client.end();
   }
 
-  /** Gives what the user should know of a pool that stays. */
+  /** Gives what the user should know of a pool that stays, or that was meant to. */
   private async release({ pool, blueprint: { settings }, name }: Site, ending: Ending): Promise<string | undefined> {
     if (!pool) return undefined;
     const keeps = ending === "gone" || (!(ending instanceof SkyliftError) && (ending.keep ?? settings.keep));
+    const wasKept = pool.record.closedAt === null && pool.record.policy.lease?.expiresAt !== undefined;
     const ttlMs = keeps ? ttlOf(settings) : 0;
     await this.services.leases.release(pool, ttlMs);
+    if (wasKept && keeps === undefined) return `Took down the kept pool ${name}, since this program does not set keep.`;
     if (pool.record.closedAt !== null) return undefined;
     return `Pool ${name} is kept for ${formatDuration(ttlMs)}. To end it now: skylift jobs pool down ${name}`;
   }

@@ -1,5 +1,4 @@
 import { explain, SkyliftError } from "../../base/errors.js";
-import { formatList } from "../../base/format.js";
 import { Signal } from "../../base/signal.js";
 import type { Assignment, Capacity, JobReport } from "../../protocol/agent.js";
 import { activeJobStatuses, type JobStatus } from "../../protocol/status.js";
@@ -12,7 +11,7 @@ import { Reconciler } from "../reconciler.js";
 import { assign } from "./assignment.js";
 import { gangNodes, rolesOf, setsUp } from "./layout.js";
 import { Member } from "./member.js";
-import { mergeOutputs } from "./outputs.js";
+import { mergeOutputs, renamedNotice } from "./outputs.js";
 import { type JobSecrets, needsStaging, type Site, Staging } from "./staging.js";
 import { activeStatus, decide, describePreemption, exitsOf, type GangView, judge } from "./verdict.js";
 
@@ -334,11 +333,7 @@ export class Gang {
       ...(outputsProblem ? [`Not all of $SKYLIFT_OUT came back from ${name}. ${outputsProblem}`] : []),
       ...exitsOf(report).flatMap((exit) => (exit?.code === 0 && exit.problem ? `On ${name}, ${exit.problem}.` : [])),
     ]);
-    if (renamed.length > 0) {
-      notices.push(
-        `Nodes wrote different files of one name to $SKYLIFT_OUT. The others are kept as ${formatList(renamed)}.`,
-      );
-    }
+    if (renamed.length > 0) notices.push(renamedNotice(renamed));
     const { status, outcome } = judge(view);
     for (const { name, report } of members) {
       const faults = (report?.faults ?? []).map(({ reason }) => reason.replace(/\.$/, ""));

@@ -1,6 +1,7 @@
-import { chmodSync, existsSync, lstatSync, readdirSync, readlinkSync, renameSync } from "node:fs";
+import { chmodSync, existsSync, lstatSync, mkdirSync, readdirSync, readlinkSync, renameSync } from "node:fs";
 import { join } from "node:path";
 import { removeTree } from "../../base/files.js";
+import { formatList } from "../../base/format.js";
 import { exportsFolder } from "../../protocol/agent.js";
 import type { JobFiles } from "../../state/job-files.js";
 import { hashFile } from "../../sync/content.js";
@@ -51,4 +52,21 @@ export async function mergeOutputs(files: JobFiles, nodes: readonly number[]): P
     renameSync(join(files.outputs, exportsFolder), files.exports);
   }
   return renamed;
+}
+
+export function renamedNotice(renamed: readonly string[]): string {
+  return `Nodes wrote different files of one name to $SKYLIFT_OUT. The others are kept as ${formatList(renamed)}.`;
+}
+
+/** Moves other jobs' outputs into the first's, as if they had been its nodes. Gives the names that had to be made. */
+export function joinOutputs(first: JobFiles, others: readonly { files: JobFiles; node: number }[]): Promise<string[]> {
+  const labels: number[] = [];
+  for (const { files, node } of others) {
+    // A pool that shrinks and grows gives a number out again.
+    const label = labels.includes(node) ? Math.max(...labels, ...others.map((other) => other.node)) + 1 : node;
+    labels.push(label);
+    renameSync(files.outputs, arrivalDir(first, label));
+    mkdirSync(files.outputs);
+  }
+  return mergeOutputs(first, labels);
 }

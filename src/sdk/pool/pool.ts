@@ -8,6 +8,7 @@ import type { SkyliftOptions } from "../skylift.js";
 import { type TaskFields, taskRequest } from "../task-request.js";
 import { Transport } from "../transport.js";
 import { bundle } from "./bundle.js";
+import { checkOptions, checkOutputsDir } from "./options.js";
 import { type PoolOutput, Printer } from "./printer.js";
 import { type Remote, remoteFunction } from "./remote.js";
 import { type Call, Session } from "./session.js";
@@ -50,6 +51,8 @@ export interface PoolOptions extends SkyliftOptions {
   onMessage?: (text: string) => void;
 }
 
+const poolOptions = ["selection", "signal", "outputsDir", "onOutput", "onMessage", "home", "cwd", "config"] as const;
+
 export interface LoadOptions {
   /** Packages to leave out of the bundle, such as native ones. The pool's `setup` must install them. */
   external?: string[];
@@ -69,7 +72,13 @@ export class Pool {
 
   /** Resolves once the least number of nodes is ready. Several specs are alternatives. */
   static async open(spec: PoolSpec | PoolSpec[] = {}, options: PoolOptions = {}): Promise<Pool> {
-    const pool = new Pool([spec].flat(), options);
+    const specs = [spec].flat();
+    if (specs.some((each) => typeof each !== "object")) {
+      throw new TypeError('Pool.open takes settings, as in { infra: "local" } or { name: "train" }.');
+    }
+    checkOptions("Pool.open", options, poolOptions);
+    if (options.outputsDir !== undefined) checkOutputsDir(resolve(options.cwd ?? ".", options.outputsDir));
+    const pool = new Pool(specs, options);
     await pool.connect(options.signal);
     process.once("beforeExit", pool.closeAtExit);
     return pool;
@@ -106,7 +115,12 @@ export class Pool {
   }
 
   /** Bundles a module, and gives its functions. The module itself runs only on the nodes. */
-  async load<Module>(module: URL | string, { external = [], errors = [] }: LoadOptions = {}): Promise<Remote<Module>> {
+  async load<Module>(module: URL | string, options: LoadOptions = {}): Promise<Remote<Module>> {
+    if (typeof module !== "string" && !(module instanceof URL)) {
+      throw new TypeError('load takes a file that exports the functions. Write new URL("./work.js", import.meta.url).');
+    }
+    checkOptions("load", options, ["external", "errors"]);
+    const { external = [], errors = [] } = options;
     const bundled = await bundle(module, this.request.cwd, external);
     const way = { errors, session: () => this.session, submit: (call: Call) => this.submit(call) };
     return new Proxy<Record<string, unknown>>(
@@ -124,8 +138,9 @@ export class Pool {
   }
 
   /** Stops the calls that still run, and takes the nodes down unless they are to be kept. */
-  close({ keep }: { keep?: boolean } = {}): Promise<void> {
-    this.closing ??= this.shut(keep);
+  close(options: { keep?: boolean } = {}): Promise<void> {
+    checkOptions("close", options, ["keep"]);
+    this.closing ??= this.shut(options.keep);
     return this.closing;
   }
 

@@ -3,6 +3,7 @@ import { messageOf, SkyliftError } from "../../base/errors.js";
 import { Signal } from "../../base/signal.js";
 import { creditFor, frame } from "../../protocol/frames.js";
 import { decode, type ErrorClass, encode, type Result, rebuildThrown } from "../../protocol/values.js";
+import { checkOptions } from "./options.js";
 import type { Call, Session } from "./session.js";
 
 export interface CallOptions {
@@ -228,7 +229,13 @@ export function remoteFunction(target: Target, options: CallOptions = {}): Remot
   check(options);
   return Object.assign((...args: unknown[]) => callOnce(target, options, args), {
     broadcast: (...args: unknown[]) => broadcast(target, options, args),
-    map: (items: Iterable<unknown>, { ordered = true } = {}) => map(target, options, items, ordered),
-    with: (more: CallOptions) => remoteFunction(target, { ...options, ...more }),
+    map(items: Iterable<unknown>, how: { ordered?: boolean } = {}) {
+      checkOptions("map", how, ["ordered"]);
+      return map(target, options, items, how.ordered ?? true);
+    },
+    with(more: CallOptions) {
+      checkOptions("with", more, ["signal", "timeoutMs", "retries"]);
+      return remoteFunction(target, { ...options, ...more });
+    },
   });
 }

@@ -1,5 +1,14 @@
+import { existsSync, statSync } from "node:fs";
 import { chmod, readdir, rm } from "node:fs/promises";
+import { dirname, resolve } from "node:path";
 import { errnoOf } from "./errors.js";
+
+/** The file that keeps `folder` from being one, at its own path or above it. */
+export function fileInTheWay(folder: string): string | undefined {
+  let existing = resolve(folder);
+  while (!existsSync(existing)) existing = dirname(existing);
+  return statSync(existing).isDirectory() ? undefined : existing;
+}
 
 /** Deletes a folder and all in it, read-only folders included. */
 export async function removeTree(path: string): Promise<void> {

@@ -1,7 +1,6 @@
-import { existsSync, statSync } from "node:fs";
-import { dirname, resolve } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { type AutostopOptions, Skylift, SkyliftError } from "../sdk/index.js";
+import { fileInTheWay } from "../sdk/internal.js";
 import { ask, say } from "./terminal.js";
 
 export function wholeNumber(text: string): number {
@@ -20,9 +19,8 @@ function minutes(text: string): number {
 
 /** A folder that exists or could be made. It is checked now, not after hours of training. */
 export function folderToBe(path: string): string {
-  let existing = resolve(path);
-  while (!existsSync(existing)) existing = dirname(existing);
-  if (!statSync(existing).isDirectory()) throw new InvalidArgumentError(`${existing} is not a folder.`);
+  const file = fileInTheWay(path);
+  if (file) throw new InvalidArgumentError(`${file} is not a folder.`);
   return path;
 }
 

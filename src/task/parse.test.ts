@@ -79,7 +79,10 @@ describe("errors give the place and the fix", () => {
     ["Run: x", /1:1: .*Did you mean "run"/],
     ["accelerators: A100", /belongs under "resources"/],
     ["resources:\n  num_nodes: 2", /belongs at the top level/],
-    ['num_nodes: "2"', /1:12: num_nodes must be a number or a map.*, not the text "2". Remove the quotes/],
+    [
+      'num_nodes: "2"',
+      /1:12: num_nodes must be a number or a map of keys and values, not the text "2". Remove the quotes/,
+    ],
     ["num_nodes: 0", /must be at least 1/],
     ["num_nodes: 1025", /over the limit of 1024/],
     ["name: 123", /must be text, not the number 123. Put it in quotes/],

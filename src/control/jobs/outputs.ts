@@ -61,9 +61,10 @@ export function renamedNotice(renamed: readonly string[]): string {
 /** Moves other jobs' outputs into the first's, as if they had been its nodes. Gives the names that had to be made. */
 export function joinOutputs(first: JobFiles, others: readonly { files: JobFiles; node: number }[]): Promise<string[]> {
   const labels: number[] = [];
+  let highest = Math.max(...others.map(({ node }) => node));
   for (const { files, node } of others) {
     // A pool that shrinks and grows gives a number out again.
-    const label = labels.includes(node) ? Math.max(...labels, ...others.map((other) => other.node)) + 1 : node;
+    const label = labels.includes(node) ? ++highest : node;
     labels.push(label);
     renameSync(files.outputs, arrivalDir(first, label));
     mkdirSync(files.outputs);

@@ -1,7 +1,4 @@
 // The compiler checks all this, but not for a caller in plain JavaScript.
-import { existsSync, statSync } from "node:fs";
-import { dirname } from "node:path";
-import { SkyliftError } from "../../base/errors.js";
 import { didYouMean } from "../../base/suggest.js";
 
 export function checkOptions<Options extends object>(
@@ -18,12 +15,4 @@ export function checkOptions<Options extends object>(
   if ("signal" in options && options.signal instanceof AbortController) {
     throw new TypeError(`${of} needs the controller's signal. Write { signal: controller.signal }.`);
   }
-}
-
-/** Before the work is done rather than after. */
-export function checkOutputsDir(folder: string): void {
-  let existing = folder;
-  while (!existsSync(existing)) existing = dirname(existing);
-  if (statSync(existing).isDirectory()) return;
-  throw new SkyliftError("invalid", `outputsDir: ${existing} is not a folder. Choose another.`);
 }

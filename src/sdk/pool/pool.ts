@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
 import { SkyliftError } from "../../base/errors.js";
+import { fileInTheWay } from "../../base/files.js";
 import { resolveHome } from "../../base/home.js";
 import type { SessionInfo, SessionRequest } from "../../protocol/session.js";
 import { type ErrorClass, encode } from "../../protocol/values.js";
@@ -8,7 +9,7 @@ import type { SkyliftOptions } from "../skylift.js";
 import { type TaskFields, taskRequest } from "../task-request.js";
 import { Transport } from "../transport.js";
 import { bundle } from "./bundle.js";
-import { checkOptions, checkOutputsDir } from "./options.js";
+import { checkOptions } from "./options.js";
 import { type PoolOutput, Printer } from "./printer.js";
 import { type Remote, remoteFunction } from "./remote.js";
 import { type Call, Session } from "./session.js";
@@ -65,6 +66,7 @@ export class Pool {
   private readonly transport: Transport;
   private readonly request: SessionRequest;
   private readonly printer: Printer;
+  private readonly outputsDir: string | undefined;
   private session!: Session;
   private reopening: Promise<unknown> | undefined;
   private closing: Promise<void> | undefined;
@@ -77,8 +79,9 @@ export class Pool {
       throw new TypeError('Pool.open takes settings, as in { infra: "local" } or { name: "train" }.');
     }
     checkOptions("Pool.open", options, poolOptions);
-    if (options.outputsDir !== undefined) checkOutputsDir(resolve(options.cwd ?? ".", options.outputsDir));
     const pool = new Pool(specs, options);
+    const file = pool.outputsDir && fileInTheWay(pool.outputsDir);
+    if (file) throw new SkyliftError("invalid", `outputsDir: ${file} is not a folder. Choose another.`);
     await pool.connect(options.signal);
     process.once("beforeExit", pool.closeAtExit);
     return pool;
@@ -88,10 +91,11 @@ export class Pool {
     private readonly specs: PoolSpec[],
     private readonly options: PoolOptions,
   ) {
-    const { home, cwd = ".", config, selection = "first", onOutput } = options;
+    const { home, cwd = ".", config, selection = "first", onOutput, outputsDir } = options;
     const { store_env, git_auth } = taskRequest({}, {}, { cwd: resolve(cwd) });
     this.transport = new Transport(resolveHome(home));
     this.printer = new Printer(onOutput);
+    this.outputsDir = outputsDir === undefined ? undefined : resolve(cwd, outputsDir);
     this.request = {
       ...{ cwd: resolve(cwd), config, store_env, git_auth, selection },
       specs: specs.map((spec) => ({ ...spec })),
@@ -202,11 +206,11 @@ export class Pool {
         if (error.code !== "not_found") throw error;
       });
     }
-    const { outputsDir } = this.options;
+    const { outputsDir } = this;
     for (const { cluster, cluster_id, job } of session.end?.outputs ?? []) {
       if (outputsDir === undefined)
         this.say(`To get what the calls left in $SKYLIFT_OUT: skylift download ${cluster} ${job}`);
-      else await new Job(transport, cluster, job, cluster_id).download(resolve(this.request.cwd, outputsDir));
+      else await new Job(transport, cluster, job, cluster_id).download(outputsDir);
     }
     if (session.end?.kept) this.say(session.end.kept);
     if (session.error && !hasFailed) throw session.error;
